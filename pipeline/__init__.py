@@ -1,0 +1,1 @@
+"""Track a drifting parameter, one observation at a time."""
