@@ -1,0 +1,1 @@
+"""Files: reading what people save, and writing results, state and plots."""
