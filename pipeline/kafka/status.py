@@ -1,0 +1,65 @@
+"""A worker's live figures, for metrics and health checks. Read and written on the event loop only."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+# Seconds without an answer from the cluster, or without a partition's progress, before the worker is unready.
+PATIENCE = 15.0
+
+
+@dataclass
+class PartitionStatus:
+    restored: bool = False
+    restore_remaining: int = 0  # Changelog offsets still to read.
+    position: int | None = None  # The next input offset, as committed.
+    end: int | None = None  # The end of the input, as far as a read_committed reader may go.
+    keys: dict[str, int] = field(default_factory=dict)  # By tracker.
+    alerts: dict[tuple[str, str], int] = field(default_factory=dict)  # Keys, by tracker and alert.
+    advanced_at: float = field(default_factory=time.monotonic)  # Or was last seen to be caught up.
+    problem: str | None = None
+
+    @property
+    def lag(self) -> int | None:
+        if self.position is None or self.end is None:
+            return None
+        return max(0, self.end - self.position)
+
+    def unready(self) -> str | None:
+        if not self.restored:
+            return f"is starting again: {self.problem}" if self.problem else "is being restored"
+        if time.monotonic() - self.advanced_at > PATIENCE:
+            return "is not advancing"
+        return None
+
+
+@dataclass
+class WorkerStatus:
+    """The counters hold committed work only."""
+
+    partitions: dict[tuple[str, int], PartitionStatus] = field(default_factory=dict)  # Those it owns.
+    observations: Counter[tuple[str, str]] = field(default_factory=Counter)  # By tracker and outcome.
+    dead_letters: Counter[tuple[str, str]] = field(default_factory=Counter)  # By tracker and reason.
+    missed_records: int = 0  # Offsets that expired from the input before they were read.
+    restarts: int = 0  # Of a partition, after a failure.
+    rebalances: int = 0
+    on_commit: list[Callable[[float], None]] = field(default_factory=list)  # Each gets a commit's seconds.
+    answered_at: float | None = None  # When the group's coordinator last took this worker as a member.
+    stopping: bool = False
+
+    @property
+    def broker_reachable(self) -> bool:
+        return self.answered_at is not None and time.monotonic() - self.answered_at <= PATIENCE
+
+    def unready(self) -> str | None:
+        if self.stopping:
+            return "The worker is stopping."
+        if self.answered_at is None:
+            return "The worker has not joined its group yet."
+        if not self.broker_reachable:
+            return "The broker does not answer."
+        for (topic, partition), status in self.partitions.items():
+            if reason := status.unready():
+                return f"Partition {partition} of {topic} {reason}"
+        return None
