@@ -1,0 +1,1 @@
+"""The paper's error bounds, and the simulated models on which they can be watched."""
