@@ -1,0 +1,1 @@
+"""What the tests and benchmarks use to drive a real broker and real worker processes."""
