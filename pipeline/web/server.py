@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
+from pipeline.engine.limits import MAX_KEY_BYTES
 from pipeline.errors import RunError
 from pipeline.web.settings import Address
 
@@ -14,7 +15,8 @@ from pipeline.web.settings import Address
 @asynccontextmanager
 async def serve(application: web.Application, address: Address, setting: str) -> AsyncIterator[str]:
     """Yield the URL served. `setting` is what the user changes if the address cannot be had."""
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
+    # The longest key must fit a URL, in hex.
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1, max_line_size=4 * MAX_KEY_BYTES)
     await runner.setup()
     try:
         try:

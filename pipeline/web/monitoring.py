@@ -1,0 +1,32 @@
+"""A worker's /metrics, /healthz and /readyz."""
+
+from contextlib import AbstractAsyncContextManager, nullcontext
+
+from aiohttp import web
+from prometheus_client.aiohttp import make_aiohttp_handler
+
+from pipeline.web.metrics import WorkerFigures, registry_for
+from pipeline.web.server import serve
+from pipeline.web.settings import HttpSettings
+
+
+def serve_monitoring(
+    settings: HttpSettings | None, worker: WorkerFigures
+) -> AbstractAsyncContextManager[str | None]:
+    """Serve the routes within an `async with` block, which gets their URL. Without settings, nothing."""
+    if settings is None:
+        return nullcontext()
+
+    async def healthz(_: web.Request) -> web.Response:
+        # A worker mends itself or exits. Only a stuck event loop needs a restart, and that cannot answer.
+        return web.Response(text="ok\n")
+
+    async def readyz(_: web.Request) -> web.Response:
+        reason = worker.unready()
+        return web.Response(status=503 if reason else 200, text=f"{reason or 'ok'}\n")
+
+    application = web.Application()
+    application.router.add_get("/metrics", make_aiohttp_handler(registry_for(worker)))
+    application.router.add_get("/healthz", healthz)
+    application.router.add_get("/readyz", readyz)
+    return serve(application, settings.address, "`listen` under [http]")

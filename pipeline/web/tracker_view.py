@@ -1,0 +1,133 @@
+"""The keys of one tracker, within a fixed budget of memory."""
+
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+
+from pipeline.web.key_view import KeyView
+from pipeline.web.messages import UNREADABLE, Record, decode_diagnostics, decode_estimate
+
+MAX_KEYS = 250_000
+HISTORY_BYTES = 96 * 2**20
+"""Shared equally among the keys' trails, between these two numbers of rows each."""
+MIN_ROWS, MAX_ROWS = 4, 1024
+MAX_WATCHED = 32
+"""The keys last opened in a browser get MAX_ROWS, however many others there are."""
+
+
+class TrackerView:
+    def __init__(self, name: str, labels: Sequence[str] = (), max_keys: int = MAX_KEYS) -> None:
+        self.name = name
+        self.labels = labels
+        self.keys: dict[bytes, KeyView] = {}
+        self.alerting: set[KeyView] = set()
+        self.estimates = self.unreadable = self.dropped_keys = 0
+        self._max_keys = max_keys
+        self._rows = MAX_ROWS
+        self._dimension = 1
+        self._batches = 0
+        self._watched: dict[KeyView, int] = {}
+        self._sorted: list[KeyView] = []
+        self._keys_changed = False
+
+    def add_estimates(self, records: Iterable[Record]) -> None:
+        """Messages of other trackers are passed over, since trackers may share a topic."""
+        for key, raw in records:
+            if raw is None:
+                self._forget_estimates(key)
+                continue
+            try:
+                message = decode_estimate(raw)
+            except UNREADABLE:
+                self.unreadable += 1
+                continue
+            if message.tracker == self.name:
+                view = self._view(key, message.key)
+                view.add_estimate(message, raw, self._watched.get(view, self._rows))
+                self.estimates += 1
+                if message.estimate and len(message.estimate) > self._dimension:
+                    self._dimension = len(message.estimate)
+        self._keep_within_budget()
+
+    def add_diagnostics(self, records: Iterable[Record]) -> None:
+        for key, raw in records:
+            if raw is None:
+                self._forget_diagnostics(key)
+                continue
+            try:
+                message = decode_diagnostics(raw)
+            except UNREADABLE:
+                self.unreadable += 1
+                continue
+            if message.tracker == self.name:
+                view = self._view(key, message.key)
+                view.add_diagnostics(message, raw, self._watched.get(view, self._rows))
+                (self.alerting.add if message.alerts else self.alerting.discard)(view)
+        self._keep_within_budget()
+
+    def watch(self, view: KeyView) -> None:
+        """Keep a full history of this key from now on."""
+        if self._watched.pop(view, self._rows) < MAX_ROWS:
+            for trail in view.trails:
+                trail.keep_all()
+        self._watched[view] = MAX_ROWS
+        if len(self._watched) > MAX_WATCHED:
+            oldest = next(iter(self._watched))
+            del self._watched[oldest]
+            oldest.shrink(self._rows)
+
+    def search(self, text: str) -> list[KeyView]:
+        """The keys that contain `text` in any case, sorted by name."""
+        if self._keys_changed:
+            self._sorted = sorted(self.keys.values(), key=attrgetter("name"))
+            self._keys_changed = False
+        text = text.casefold()
+        return [view for view in self._sorted if text in view.name.casefold()] if text else self._sorted
+
+    def _view(self, key: bytes | None, name: str | None) -> KeyView:
+        if key is None:  # A tool that copies topics may have dropped it.
+            key = (name or "").encode()
+        view = self.keys.get(key)
+        if view is None:
+            view = self.keys[key] = KeyView(key, name)
+            self._keys_changed = True
+        view.seen = self._batches
+        return view
+
+    def _forget_estimates(self, key: bytes | None) -> None:
+        if key is not None and (view := self.keys.get(key)):
+            view.estimates = None
+            if view.diagnostics is None:
+                self._remove(view)
+
+    def _forget_diagnostics(self, key: bytes | None) -> None:
+        if key is not None and (view := self.keys.get(key)):
+            view.diagnostics, view.changes = None, ()
+            self.alerting.discard(view)
+            if view.estimates is None:
+                self._remove(view)
+
+    def _remove(self, view: KeyView) -> None:
+        del self.keys[view.key]
+        self.alerting.discard(view)
+        self._watched.pop(view, None)
+        self._sorted, self._keys_changed = [], True
+
+    def _keep_within_budget(self) -> None:
+        self._batches += 1
+        if len(self.keys) > self._max_keys:
+            self._drop_quietest(len(self.keys) - self._max_keys * 9 // 10)
+        # A power of two, so that all keys are visited only when their number has doubled.
+        row_bytes = 8 * (6 + 4 * self._dimension)
+        affordable = HISTORY_BYTES // (row_bytes * max(len(self.keys), 1))
+        before, self._rows = self._rows, min(1 << (max(affordable, MIN_ROWS).bit_length() - 1), MAX_ROWS)
+        if self._rows < before:
+            for view in self.keys.values():
+                view.shrink(self._watched.get(view, self._rows))
+
+    def _drop_quietest(self, count: int) -> None:
+        def worth(view: KeyView) -> tuple[bool, bool, int]:
+            return view in self._watched, view in self.alerting, view.seen
+
+        for view in sorted(self.keys.values(), key=worth)[:count]:
+            self._remove(view)
+        self.dropped_keys += count
