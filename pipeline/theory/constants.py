@@ -55,7 +55,7 @@ def arch1(*, largest: NonNegative, truncation: Positive = 1.5, kurtosis: Kurtosi
 def ar1_truncated(
     *, truncation: Positive, noise_variance: Positive = 1.0, kurtosis: LightKurtosis = 3.0
 ) -> Constants:
-    """Section 6.4, order 1, for noise without skew. The gain's noise is scaled by min(y^2, T) / |y| <= sqrt T."""
+    """Section 6.4, order 1, for noise without skew. G - g is the noise times min(y^2, T) / y."""
     enough, excitation = _truncated_excitation(noise_variance, kurtosis)
     return Constants(excitation * min(1, truncation / enough), truncation, truncation * noise_variance)
 
@@ -112,7 +112,7 @@ def kiefer_wolfowitz(
     third_derivative: NonNegative = 0.0,
     dimension: Count = 1,
 ) -> Constants:
-    """Section 4.3, given the range of the Hessian's eigenvalues (in size) and the largest third derivative."""
+    """Section 4.3, given the least and greatest curvature and the largest third derivative."""
     variance = dimension * noise_variance / 2 / width / width
     return Constants(*curvature, variance, dimension, bias=dimension**0.5 * _taylor(third_derivative, width))
 

@@ -97,7 +97,7 @@ class Theorem(NamedTuple):
             return np.stack(np.broadcast_arrays(start, self.c_2 * squares ** (self.p / 2), drift, bias))
 
     def bound(self, steps: ArrayLike, drift: Drift, window: int | None = None) -> Bound:
-        """The bound after the updates whose steps are `steps`, over the tightest window unless one is given."""
+        """The bound after updates with these steps, over the tightest window unless one is given."""
         latest_first = np.asarray(steps, dtype=float)[::-1]
         k = len(latest_first)
         if not k or not np.all(latest_first > 0):
