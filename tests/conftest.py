@@ -16,7 +16,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"kafka", "private_broker"} & set(getattr(item, "fixturenames", ())):
+        if {"kafka", "private_broker", "secured"} & set(getattr(item, "fixturenames", ())):
             item.add_marker("kafka")
 
 

@@ -145,8 +145,8 @@ def _load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None,
 
     try:
         context.load_cert_chain(certificate, key, ask)
-    except ssl.SSLError as error:
-        if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+    except (ssl.SSLError, ValueError) as error:
+        if getattr(error, "reason", None) in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
             problem = "the private key belongs to another certificate. Check ssl_keyfile"
         elif encrypted:
             problem = "its private key is encrypted and ssl_password is missing or wrong"

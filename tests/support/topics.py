@@ -16,7 +16,7 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
 from tests.support.waiting import PATIENCE, wait_until
@@ -73,13 +73,12 @@ class Kafka:
 
     def end_offsets(self, topic: str) -> dict[int, int]:
         """By partition, open transactions included. Empty while the topic is missing or lacks a leader."""
+        latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         try:
-            latest = {
-                TopicPartition(topic, n): OffsetSpec.latest() for n in range(self.topics().get(topic, 0))
-            }
-            if not latest:
+            wanted = {TopicPartition(topic, n): latest for n in range(self.topics().get(topic, 0))}
+            if not wanted:
                 return {}
-            answers = self.admin.list_offsets(latest, isolation_level=IsolationLevel.READ_UNCOMMITTED)
+            answers = self.admin.list_offsets(wanted, isolation_level=IsolationLevel.READ_UNCOMMITTED)
             return {asked.partition: answer.result().offset for asked, answer in answers.items()}
         except KafkaException:
             return {}
