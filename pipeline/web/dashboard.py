@@ -16,7 +16,7 @@ from pipeline.web.board import Board
 from pipeline.web.server import serve
 from pipeline.web.settings import Address
 
-_STATIC = Path(__file__).host("static")
+_STATIC = Path(__file__).with_name("static")
 # Given here because the system's own table may call a script text/plain, which a browser refuses to run.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _HEADERS = {

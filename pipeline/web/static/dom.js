@@ -1,0 +1,58 @@
+// Text from the topics reaches the page through these alone, and so only ever as text.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, className = "", ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// Writing the same text again would drop the reader's selection and make a screen reader repeat it.
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+export function setNotice(node, text) {
+  setText(node, text ?? "");
+  node.hidden = !text;
+}
+
+// Make `parent` hold one child per item. A child outlives a refresh, and with it the keyboard's focus.
+export function syncList(parent, items, idOf, create, update = () => {}) {
+  const focused = parent.contains(document.activeElement) ? document.activeElement : null;
+  const old = new Map([...parent.children].map((node) => [node.dataset.id, node]));
+  const nodes = items.map((item) => {
+    const id = String(idOf(item));
+    const node = old.get(id) ?? create(item);
+    old.delete(id);
+    node.dataset.id = id;
+    update(node, item);
+    return node;
+  });
+  old.forEach((node) => node.remove());
+  nodes.forEach((node, i) => parent.children[i] === node || parent.insertBefore(node, parent.children[i] ?? null));
+  if (focused && focused !== document.activeElement) focused.focus({ preventScroll: true });
+}
+
+// A row of buttons of which one is pressed. A chip is {value, label, count, badge}.
+export function syncChips(parent, chips, chosen, choose) {
+  const create = ({ value, label }) => {
+    const parts = [element("span", "clipped", label), element("span", "muted"), element("span", "badge")];
+    const button = element("button", "", ...parts);
+    button.addEventListener("click", () => choose(value));
+    return element("li", "", button);
+  };
+  syncList(parent, chips, (chip) => chip.value, create, ({ firstChild: button }, chip) => {
+    button.setAttribute("aria-pressed", chip.value === chosen);
+    setText(button.children[1], chip.count);
+    setText(button.children[2], chip.badge ?? "");
+  });
+}
+
+export function swatch(tag, colour, text) {
+  const node = element(tag, "swatch", text);
+  node.style.setProperty("--colour", `var(${colour})`);
+  return node;
+}
