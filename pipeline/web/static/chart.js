@@ -2,7 +2,6 @@
 
 import { element, setNotice, swatch } from "./dom.js";
 import { count, digitsBetween, moment, number } from "./format.js";
-import { drawable, rangeOf, ticksOf } from "./scales.js";
 
 const FONT = "system-ui, sans-serif";
 const TIME_TICKS = [
@@ -14,8 +13,8 @@ const colourOf = (name) => getComputedStyle(document.documentElement).getPropert
 
 export class Chart {
   // `onZoom` gets [from, to], or null to show everything.
-  constructor(figure, { label, fromZero = false, namesAlerts = false, onZoom }) {
-    Object.assign(this, { fromZero, namesAlerts, onZoom });
+  constructor(figure, { label, scale, namesAlerts = false, onZoom }) {
+    Object.assign(this, { scale, namesAlerts, onZoom });
     this.notice = element("p", "empty");
     this.box = element("div", "plot", this.notice);
     this.readout = element("p", "readout");
@@ -34,11 +33,11 @@ export class Chart {
     const visible = (values) => (values ?? []).filter((value, i) => value != null && x[i] >= from && x[i] <= to);
     const values = lines.flatMap((line) => visible(line.values));
     const edges = lines.flatMap((line) => [...visible(line.lower), ...visible(line.upper)]);
-    const [low, high] = rangeOf(values, edges, this.fromZero);
-    this.ticks = ticksOf([low, high], this.box.clientHeight > 200 ? 7 : 4);
+    const scale = this.scale(values, edges, this.box.clientHeight > 200 ? 7 : 5);
+    this.ticks = scale.ticks;
     setNotice(this.notice, values.length ? null : "Nothing reported here yet.");
 
-    const height = (value) => (value == null ? null : Math.min(Math.max((drawable(value) - low) / (high - low), -50), 50));
+    const height = (value) => (value == null ? null : scale.height(value));
     const columns = lines.flatMap((line) => [line.values, line.lower, line.upper]);
     const shape = JSON.stringify([timed, lines.map((line) => line.colour)]);
     if (shape !== this.shape) this.#build(shape);
@@ -47,6 +46,12 @@ export class Chart {
 
   #size() {
     return { width: this.box.clientWidth, height: this.box.clientHeight };
+  }
+
+  #tickSpace() {
+    const { timed, window: [from, to] } = this.view;
+    if (!timed) return 24 + 7 * count(Math.round(to)).length;
+    return to - from > 2 * 3600 ? 90 : to - from > 180 ? 44 : 64;
   }
 
   #build(shape) {
@@ -70,7 +75,7 @@ export class Chart {
       },
       scales: { x: { time: timed, range: () => this.view.window }, y: { range: () => [0, 1] } },
       axes: [
-        { ...axis, size: 26, space: 90, values: timed ? TIME_TICKS : wholeUpdates },
+        { ...axis, size: 26, space: () => this.#tickSpace(), values: timed ? TIME_TICKS : wholeUpdates },
         {
           ...axis,
           size: () => 12 + 7 * Math.max(5, ...this.ticks.map((tick) => tick.text.length)),
@@ -91,24 +96,24 @@ export class Chart {
 
   #shadeAlerts() {
     const { ctx, bbox } = this.plot;
-    const [right, scale] = [bbox.left + bbox.width, uPlot.pxRatio];
+    const [right, pixel] = [bbox.left + bbox.width, uPlot.pxRatio];
     const position = (x) => Math.min(Math.max(this.plot.valToPos(x, "x", true), bbox.left), right);
     const rowEnds = [0, 0, 0];
     ctx.save();
-    Object.assign(ctx, { font: `600 ${11 * scale}px ${FONT}`, textAlign: "left", textBaseline: "top" });
+    Object.assign(ctx, { font: `600 ${11 * pixel}px ${FONT}`, textAlign: "left", textBaseline: "top" });
     for (const { from, to, title } of this.view.spans) {
       if (to < this.view.window[0] || from > this.view.window[1]) continue;
       const left = position(from);
       ctx.fillStyle = `${colourOf("--bad")}14`;
       ctx.fillRect(left, bbox.top, position(to) - left, bbox.height);
       ctx.fillStyle = colourOf("--bad");
-      if (from >= this.view.window[0]) ctx.fillRect(left, bbox.top, scale, bbox.height);
+      if (from >= this.view.window[0]) ctx.fillRect(left, bbox.top, pixel, bbox.height);
       const { width } = ctx.measureText(title);
-      const start = left + width + 5 * scale > right ? left - width - 5 * scale : left + 5 * scale;
+      const start = left + width + 5 * pixel > right ? left - width - 5 * pixel : left + 5 * pixel;
       const row = rowEnds.findIndex((end) => end < start);
       if (!this.namesAlerts || row < 0) continue;
-      ctx.fillText(title, start, bbox.top + (3 + 14 * row) * scale);
-      rowEnds[row] = start + width + 8 * scale;
+      ctx.fillText(title, start, bbox.top + (3 + 14 * row) * pixel);
+      rowEnds[row] = start + width + 8 * pixel;
     }
     ctx.restore();
   }

@@ -13,7 +13,7 @@ export function number(value, digits = 4) {
 // Enough digits to tell two numbers apart: 1,000,000.12 to 1,000,000.19, not the same number twice.
 export function digitsBetween(low, high) {
   const ratio = Math.max(Math.abs(low), Math.abs(high)) / (high - low);
-  return Number.isFinite(ratio) && ratio > 0 ? Math.min(Math.max(Math.ceil(Math.log10(ratio)) + 1, 4), 15) : 4;
+  return Number.isFinite(ratio) && ratio > 0 ? Math.min(Math.max(Math.ceil(Math.log10(ratio)) + 2, 4), 15) : 4;
 }
 
 export const isDate = (seconds) => seconds != null && Math.abs(seconds) < 1e11;

@@ -4,6 +4,7 @@ import { explain } from "./alerts.js";
 import { Chart } from "./chart.js";
 import { byId } from "./dom.js";
 import { isDate } from "./format.js";
+import { fromZero, linear, logarithmic } from "./scales.js";
 
 const NOTHING = { k: [], time: [], coordinates: [], variance: [], limit: [] };
 
@@ -17,9 +18,9 @@ function onZoom(range) {
   redraw();
 }
 
-const estimateChart = new Chart(byId("estimate-chart"), { label: "Chart of the estimate", namesAlerts: true, onZoom });
-const stepChart = new Chart(byId("step-chart"), { label: "Chart of the step", fromZero: true, onZoom });
-const gainChart = new Chart(byId("gain-chart"), { label: "Chart of the gain variance", fromZero: true, onZoom });
+const estimateChart = new Chart(byId("estimate-chart"), { label: "Chart of the estimate", scale: linear, namesAlerts: true, onZoom });
+const stepChart = new Chart(byId("step-chart"), { label: "Chart of the step", scale: logarithmic, onZoom });
+const gainChart = new Chart(byId("gain-chart"), { label: "Chart of the gain variance", scale: fromZero, onZoom });
 
 let preferredAxis = "time";
 byId("axis").addEventListener("change", ({ target }) => {

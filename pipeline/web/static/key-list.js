@@ -22,8 +22,8 @@ export function showKeys({ keys, matches, page, page_size: size }, open) {
     const [first, ...others] = key.alerts;
     link.setAttribute("aria-current", open !== null && linkTo(key) === linkTo(open));
     link.tabIndex = -1;
-    setText(link.children[1], key.estimate.map((value) => number(value)).join(" · "));
-    setText(link.children[3], first === undefined ? "" : explain(first).title + (others.length ? ` +${others.length}` : ""));
+    setText(link.querySelector(".value"), key.estimate.map((value) => number(value)).join(" · "));
+    setText(link.querySelector(".badge"), first === undefined ? "" : explain(first).title + (others.length ? ` +${others.length}` : ""));
   });
   // The list is one stop for Tab, and the arrow keys move within it.
   const stop = list.querySelector("a:focus") ?? list.querySelector("[aria-current=true]") ?? list.querySelector("a");
@@ -39,7 +39,9 @@ export function showKeys({ keys, matches, page, page_size: size }, open) {
 
 function createRow(key) {
   const name = element("span", "name clipped theirs", keyName(key.key));
-  const link = element("a", "", name, element("span", "value clipped"), element("span", "muted clipped", key.tracker), element("span", "badge"));
+  const title = element("span", "", name, element("span", "badge"));
+  const figures = element("span", "muted", element("span", "clipped", key.tracker), element("span", "value clipped"));
+  const link = element("a", "", title, figures);
   link.href = linkTo(key);
   name.title = keyName(key.key);
   return element("li", "", link);

@@ -1,31 +1,45 @@
-// The vertical range and ticks of a chart, for numbers of any size.
+// Vertical scales: `height` maps a value to 0..1, and `ticks` are {height, text}.
+// uPlot is given heights, because its own ticks fail on very large or very small numbers.
 
 import { digitsBetween, number } from "./format.js";
 
+const clamp = (value, limit) => Math.min(Math.max(value, -limit), limit);
 // Beyond this a difference of two numbers overflows.
-const LARGEST = 1e300;
+const LARGEST = 1e306;
 
-// `values` all show. Of `loose`, the widest few may be cut: a new key's first intervals are enormous.
-export function rangeOf(values, loose, fromZero) {
-  const sorted = Float64Array.from(loose).sort();
+// Every value shows. Of the intervals' edges the widest few may be cut: a new key's first are enormous.
+export function linear(values, edges, tickCount) {
+  const sorted = Float64Array.from(edges).sort();
   const cut = Math.floor(sorted.length * 0.03);
-  const all = sorted.length ? [...values, sorted[cut], sorted[sorted.length - 1 - cut]] : values;
-  if (!all.length) return [0, 1];
-  const [low, high] = [fromZero ? 0 : Math.min(...all), Math.max(...all)].map(drawable);
-  const margin = Math.max((high - low) * 0.1, Math.abs(high) * 1e-12) || 1;
-  const room = high === low ? Math.abs(high) * 0.05 || 1 : margin;
-  return [fromZero && low <= high ? 0 : low - room, high + room];
+  const all = sorted.length ? [...values, sorted[cut], sorted.at(-1 - cut)] : values;
+  const [low, high] = all.length ? [Math.min(...all), Math.max(...all)].map((value) => clamp(value, LARGEST)) : [0, 0];
+  const room = high > low ? Math.max((high - low) * 0.1, Math.abs(high) * 1e-12) : Math.abs(high) * 0.05 || 1;
+  return between(low - room, high + room, tickCount);
 }
 
-export const drawable = (value) => Math.min(Math.max(value, -LARGEST), LARGEST);
+export function fromZero(values, _, tickCount) {
+  return between(0, clamp(Math.max(0, ...values), LARGEST) * 1.15 || 1, tickCount);
+}
 
-// uPlot's own ticks end at about 1e32, so it is given heights from 0 to 1 and these ticks.
-export function ticksOf([low, high], wanted) {
-  const rough = (high - low) / wanted;
+// A step starts at 1 and may settle a thousand times lower.
+export function logarithmic(values, _, tickCount) {
+  const [low, high] = [Math.min(...values), Math.max(...values)].map(Math.log10);
+  if (!(Number.isFinite(low) && high - low > 1.3)) return fromZero(values, _, tickCount);
+  const room = (high - low) * 0.1;
+  const height = (value) => clamp((Math.log10(value) - low + room) / (high - low + 2 * room), 50);
+  const powers = multiples(low - room, high + room, Math.ceil((high - low) / tickCount));
+  return { height, ticks: powers.map((power) => ({ height: height(10 ** power), text: number(10 ** power) })) };
+}
+
+function between(low, high, tickCount) {
+  const rough = (high - low) / tickCount;
   const power = 10 ** Math.floor(Math.log10(rough));
   const gap = power * ([1, 2, 5].find((factor) => factor * power >= rough) ?? 10);
-  const first = Math.ceil(low / gap);
-  return Array.from({ length: wanted + 1 }, (_, i) => (first + i) * gap + 0)
-    .filter((value) => value <= high)
-    .map((value) => ({ height: (value - low) / (high - low), text: number(value, digitsBetween(value, value + gap)) }));
+  const height = (value) => clamp((clamp(value, LARGEST) - low) / (high - low), 50);
+  const tick = (value) => ({ height: height(value), text: number(value, digitsBetween(value, value + gap)) });
+  return { height, ticks: multiples(low, high, gap).map(tick) };
+}
+
+function multiples(low, high, gap) {
+  return Array.from({ length: 12 }, (_, i) => (Math.ceil(low / gap) + i) * gap).filter((value) => value <= high);
 }

@@ -1,0 +1,30 @@
+"""Output records as a worker writes them."""
+
+import json
+
+
+def record(key, message):
+    return (key or "p99").encode(), json.dumps({"tracker": "p99", "key": key, **message}).encode()
+
+
+def estimate(key, k=1, value=1.0, **fields):
+    values = value if isinstance(value, list) else [value]
+    message = {
+        "k": k,
+        "time": 1.8e9 + k,
+        "estimate": values,
+        "lower": [x - 1 for x in values],
+        "upper": [x + 1 for x in values],
+        "step": [0.1] * len(values),
+    }
+    return record(key, message | fields)
+
+
+def diagnostics(key, k=1, alerts=(), **fields):
+    message = {"k": k, "time": 1.8e9 + k, "gain_variance": 1.0, "gain_variance_limit": 4.0, "alerts": alerts}
+    return record(key, message | fields)
+
+
+def dead_letter(key, reason="missing_field", **fields):
+    message = {"reason": reason, "detail": "The payload has no value.", "payload": "{}", "encoding": "utf-8"}
+    return record(key, message | fields)

@@ -1,0 +1,117 @@
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pipeline.web.board import PAGE_SIZE, Board
+from pipeline.web.dead_letters import MAX_TEXT, PER_REASON
+from tests.web.outputs import dead_letter, diagnostics, estimate
+
+
+def listed(board, **query):
+    return [row["key"] for row in board.overview(**query)["keys"]]
+
+
+def test_alerting_keys_come_first_across_trackers_until_they_clear(board, p99):
+    p99.add_estimates([estimate("b"), estimate("a")])
+    mean = board.trackers["mean"]
+    mean.add_diagnostics([diagnostics("z", alerts=["change"], tracker="mean")])
+    assert listed(board) == ["z", "a", "b"]
+    assert listed(board, tracker="p99") == ["a", "b"]
+
+    mean.add_diagnostics([diagnostics("z", k=2, tracker="mean")])
+    assert listed(board) == ["a", "b", "z"]
+
+
+def test_search_ignores_case_is_not_a_pattern_and_puts_the_exact_name_first(board, p99):
+    p99.add_estimates(map(estimate, ["15", "5", "25", "Straße", "a.c", "abc"]))
+    p99.add_diagnostics([diagnostics("25", alerts=["change"])])
+    assert listed(board, search="5") == ["5", "25", "15"]
+    assert listed(board, search="STRASSE") == ["Straße"]
+    assert listed(board, search="a.c") == ["a.c"]
+
+
+def test_pages_cover_every_key_once_and_stop_at_the_last(board, p99):
+    names = [f"host-{i:03}" for i in range(2 * PAGE_SIZE + 7)]
+    p99.add_estimates(map(estimate, reversed(names)))
+    assert [name for page in range(3) for name in listed(board, page=page)] == names
+    assert listed(board, page=99) == names[-7:]
+
+
+def test_a_vector_is_drawn_by_coordinate(board, p99):
+    p99.add_estimates([estimate("a", 1, [10, 20]), estimate("a", 2, [11, 22], lower=None)])
+    first, second = board.open_key("p99", b"a")["estimates"]["coordinates"]
+    assert (first["estimate"], second["estimate"], second["upper"]) == ([10, 11], [20, 22], [21, 23])
+    assert second["lower"] == pytest.approx([19, math.nan], nan_ok=True)
+    [chosen] = board.open_key("p99", b"a", coordinate=1)["estimates"]["coordinates"]
+    assert chosen["estimate"] == [20, 22]
+
+
+def test_a_key_is_forgotten_by_its_two_tombstones(board, p99):
+    p99.add_estimates([estimate("a")])
+    p99.add_diagnostics([diagnostics("a", alerts=["change"])])
+    p99.add_estimates([(b"a", None), (b"never seen", None), (None, None)])
+    p99.add_diagnostics([(b"a", None)])
+    assert board.overview()["trackers"][0] == {"name": "p99", "keys": 0, "alerting": 0}
+    assert board.open_key("p99", b"a") is None
+
+
+def test_a_late_tombstone_on_one_topic_spares_what_the_other_has_said_since(board, p99):
+    p99.add_estimates([estimate("a", 1, 5), (b"a", None), estimate("a", 1, 7)])
+    p99.add_diagnostics([diagnostics("a", alerts=["change"]), (b"a", None)])
+    key = board.open_key("p99", b"a")
+    assert (key["estimates"]["coordinates"][0]["estimate"], key["alerts"]) == ([7], ())
+
+
+def test_a_replayed_key_starts_its_history_again(board, p99):
+    p99.add_estimates([estimate("a", k) for k in (1, 2, 3, 1, 2)])
+    p99.add_diagnostics([diagnostics("a", 3, ["change"]), diagnostics("a", 1)])
+    key = board.open_key("p99", b"a")
+    assert (key["estimates"]["k"], key["changes"]) == ([1, 2], ())
+
+
+def test_trackers_may_share_a_topic(board):
+    for tracker in board.trackers.values():
+        tracker.add_estimates([estimate("a"), estimate("b", tracker="mean"), estimate("c", tracker="other")])
+    assert (listed(board, tracker="p99"), listed(board, tracker="mean")) == (["a"], ["b"])
+
+
+MALFORMED = [b"", b"null", b"[]", b"{}", b"\xff", b'{"x":' + b"[" * 100_000, b'{"tracker":"\xff","k":1}']
+MALFORMED += [estimate("a", **wrong)[1] for wrong in [{"k": -1}, {"k": 10**30}, {"estimate": [math.nan]}]]
+
+
+def test_malformed_messages_are_counted_and_change_nothing(board, p99):
+    p99.add_estimates([estimate("a", 5, 7)])
+    for add in (p99.add_estimates, p99.add_diagnostics, board.dead_letters.add):
+        add([(b"a", raw) for raw in MALFORMED])
+    overview = board.overview()
+    assert overview["unreadable"] == 3 * len(MALFORMED)
+    assert [(row["k"], row["estimate"]) for row in overview["keys"]] == [(5, [7])]
+
+
+numbers = st.floats(allow_nan=False, allow_infinity=False)
+vectors = st.none() | st.lists(numbers, max_size=2)
+odd_estimates = st.fixed_dictionaries(
+    {"k": st.integers(0, 3), "time": st.none() | numbers, "estimate": vectors, "lower": vectors}
+)
+
+
+@settings(derandomize=True, deadline=None, max_examples=50)
+@given(st.lists(odd_estimates, min_size=1))
+def test_whatever_came_before_a_history_is_in_order_and_ends_with_the_latest(messages):
+    board = Board(["p99"], source="a test")
+    board.trackers["p99"].add_estimates([estimate("a", **message) for message in messages])
+    history = board.open_key("p99", b"a")["estimates"]
+    assert history["k"] == sorted(set(history["k"]))
+    assert [one["estimate"][-1] for one in history["coordinates"]] == (messages[-1]["estimate"] or [])
+
+
+def test_a_flood_of_one_reason_does_not_hide_another(board):
+    board.dead_letters.add([dead_letter("a", "wrong_type", payload="x" * 60_000)])
+    board.dead_letters.add([dead_letter("a", offset=offset) for offset in range(1000)])
+    recent = board.dead_letters.recent()
+    assert recent["reasons"] == [("missing_field", 1000), ("wrong_type", 1)]
+    assert [letter.offset for _, letter in recent["letters"]] == list(range(999, 999 - PER_REASON, -1))
+    [(_, rare)] = board.dead_letters.recent("wrong_type")["letters"]
+    assert (len(rare.payload), rare.truncated) == (MAX_TEXT, True)
