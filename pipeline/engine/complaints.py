@@ -1,0 +1,136 @@
+"""pydantic's errors about settings, in the words of someone who wrote a TOML file.
+
+No value is ever quoted but a tracker's name and a `kind`, because a value may be a password.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+_MOST_SHOWN = 10
+_PLAINER = {
+    "missing": "missing; add it",
+    "model_type": "should be a table",
+    "model_attributes_type": "should be a table",
+    "dict_type": "should be a table",
+    "tuple_type": "should be a list",
+    "string_type": "should be text in quotes",
+    "float_type": "should be a number",
+    "float_parsing": "should be a number",
+}
+
+Models = list[type[BaseModel]]
+
+
+def explain(
+    error: ValidationError,
+    model: type[BaseModel],
+    given: Mapping[str, Any],
+    variables: Mapping[Any, str] | None = None,
+) -> str:
+    """One message. `variables` names the environment variable that set a location."""
+    problems: dict[str, list[str]] = {}
+    explained = set()
+    # A misspelt name is reported first, and not once more as the missing name that it stands for.
+    for each in sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden"):
+        place, owners, candidates = _follow(each["loc"], model, given)
+        if each["type"] == "extra_forbidden":
+            name, names = str(each["loc"][-1]), [name for owner in owners for name in _fields(owner)]
+            explained.add((*each["loc"][:-1], _closest(name, names)))
+            problem = f"unknown setting. {_elsewhere(name, model) or ''}{_suggest(name, names)}"
+        elif each["loc"] in explained:
+            continue
+        else:
+            problem = _problem(each, candidates)
+        if variable := (variables or {}).get(each["loc"][:2]):
+            place += f" (from {variable})"
+        problems.setdefault(place, []).append(problem)
+    lines = [_line(place, alternatives) for place, alternatives in problems.items()]
+    if len(lines) == 1:
+        return lines[0]
+    return "\n  ".join(
+        [f"{len(lines)} problems:", *lines[:_MOST_SHOWN], *["..."] * (len(lines) > _MOST_SHOWN)]
+    )
+
+
+def _line(place: str, alternatives: list[str]) -> str:
+    """Several problems at one place come from the members of a union, of which one would do."""
+    specific = [problem for problem in alternatives if problem not in _PLAINER.values()]
+    problem = ", or ".join(dict.fromkeys(specific or alternatives))
+    return (f"{place}: " if place else "") + problem + ("" if problem.endswith((".", "?")) else ".")
+
+
+def _problem(error: ErrorDetails, candidates: Models) -> str:
+    kinds = [kind for candidate in candidates if (kind := _kind(candidate))]
+    if error["type"] == "union_tag_invalid":
+        tag = str(error["ctx"]["tag"])
+        return f"unknown kind {tag[:100]!r}. {_suggest(tag, kinds)}"
+    if error["type"] == "union_tag_not_found":
+        return f"needs a `kind`, one of {', '.join(kinds)}"
+    if error["type"] == "missing" and error["loc"] == ("tracker",):
+        return "missing; add a [[tracker]] table with a name"
+    return _PLAINER.get(error["type"]) or re.sub("^(Value error, |Input |String |Tuple )", "", error["msg"])
+
+
+def _follow(
+    location: tuple[int | str, ...], model: type[BaseModel], given: Any
+) -> tuple[str, Models, Models]:
+    """The location as the user knows it, the models that may own its last name, and those it may hold."""
+    place, owners, candidates = "", [model], [model]
+    for number, part in enumerate(location):
+        tagged = [candidate for candidate in candidates if _kind(candidate) == part]
+        known = [_fields(candidate)[part] for candidate in candidates if part in _fields(candidate)]
+        if isinstance(part, int):
+            given = given[part] if isinstance(given, list) and part < len(given) else None
+            name = given.get("name") if isinstance(given, dict) else None
+            if place == "tracker":
+                place += f" {name[:100]!r}: " if isinstance(name, str) else f" number {part + 1}: "
+            else:
+                place += f"[{part}]"
+        elif tagged and len(candidates) > 1:
+            candidates = tagged
+        elif known or (isinstance(given, dict) and part in given and number == len(location) - 1):
+            place += ("" if not place or place.endswith(" ") else ".") + repr(part[:100])[1:-1]
+            given = given.get(part) if isinstance(given, dict) else None
+            owners, candidates = candidates, [inner for annotation in known for inner in _models(annotation)]
+    return place.removesuffix(": "), owners, candidates
+
+
+def _fields(model: type[BaseModel]) -> dict[Any, Any]:
+    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+
+
+def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+    if arguments := get_args(annotation):
+        for argument in arguments:
+            yield from _models(argument)
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+
+
+def _kind(model: type[BaseModel]) -> str | None:
+    return model.model_fields["kind"].default if "kind" in model.model_fields else None
+
+
+def _closest(name: str, names: Iterable[str]) -> str | None:
+    return next(iter(get_close_matches(re.sub(r"[-. ]", "_", name[:100].lower()), names, 1)), None)
+
+
+def _suggest(name: str, names: list[str]) -> str:
+    closest = _closest(name, names)
+    return f"Did you mean {closest}?" if closest else f"The choices here are {', '.join(names)}."
+
+
+def _elsewhere(name: str, model: type[BaseModel]) -> str | None:
+    """For a name that is right, but in the wrong table."""
+    for table, annotation in _fields(model).items():
+        for inner in _models(annotation):
+            if name in _fields(inner):
+                return f"It belongs in {table}. "
+            if found := _elsewhere(name, inner):
+                return found
+    return None

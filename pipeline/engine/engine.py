@@ -1,0 +1,118 @@
+"""The engine of one partition, or of one file."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pipeline.engine.actors import Actors
+from pipeline.engine.decoder import Decoder
+from pipeline.engine.encoding import Source
+from pipeline.engine.observations import Observations, from_columns
+from pipeline.engine.output import Output, TrackerOutput
+from pipeline.engine.records import NO_TIMESTAMP, Columns, Messages, Records
+from pipeline.engine.settings import TrackerSettings
+from pipeline.engine.splice import splice
+from pipeline.engine.state import Ledger, parse_key
+from pipeline.engine.times import TimeParser
+from pipeline.tracking.core import ALERTS, Core
+
+
+class Engine:
+    """The same records give the same messages and state, however they are cut into batches.
+
+    It is not thread-safe.
+    """
+
+    def __init__(self, trackers: Sequence[TrackerSettings], keep_changes: bool = True) -> None:
+        """Without `keep_changes` it does not remember forgotten keys for `changes`, which saves memory."""
+        self._keep_changes = keep_changes
+        self._actors = {tracker.name: Actors(tracker) for tracker in trackers}
+        self._ledgers = {name: Ledger(actors) for name, actors in self._actors.items()}
+        self._decoders = {
+            (tracker.name, from_file): Decoder(tracker, from_file)
+            for tracker in trackers
+            for from_file in (False, True)
+        }
+
+    def warm_up(self) -> None:
+        """Load the compiled code now, which the first batch would otherwise wait for."""
+        splice([b"\n"], 1)
+        for actors in self._actors.values():
+            core = Core(actors.tracker, actors.tracker.size or 1)
+            core.update(core.blank([b""]), np.zeros(1, np.int64), np.zeros((1, core.observation_width)))
+
+    def process(
+        self, records: Records, parse_time: TimeParser | None = None, only: Collection[str] | None = None
+    ) -> Output:
+        """Give the records to every tracker, or `only` to these. `parse_time` is as for `read_time`."""
+        source = Source(records.values, records.timestamps, records.offsets, records.topic, records.partition)
+        outputs = {}
+        for name in (name for name in self._actors if only is None or name in only):
+            observations = self._decoders[name, records.topic is None].decode(records, parse_time)
+            outputs[name] = self._apply(name, observations, source)
+        return Output(outputs)
+
+    def process_columns(self, columns: Mapping[str, Columns]) -> Output:
+        """Give each tracker, by name, its own columns of the same rows."""
+        outputs = {}
+        for name, own in columns.items():
+            source = Source(own.payloads, np.full(len(own.lines), NO_TIMESTAMP), own.lines)
+            outputs[name] = self._apply(name, from_columns(own, self._actors[name].tracker), source)
+        return Output(outputs)
+
+    def _apply(self, name: str, observations: Observations, source: Source) -> TrackerOutput:
+        actors = self._actors[name]
+        if actors.tracker.gain.timed:
+            observations.require_times()
+        clock = observations.times
+        if source.topic is not None:
+            clock = np.where(source.timestamps < 0, np.nan, source.timestamps / 1000)
+        effects = actors.apply(observations, clock)
+        if self._keep_changes:
+            self._ledgers[name].forget(key for _, key in effects.forgotten)
+        return TrackerOutput(actors.tracker, source, observations, effects)
+
+    def changes(self) -> Messages:
+        """The state records that have changed since the last call."""
+        return Messages.concatenate(part for ledger in self._ledgers.values() for part in ledger.changes())
+
+    def snapshot(self) -> Iterator[Messages]:
+        """All state records, a few megabytes at a time."""
+        for ledger in self._ledgers.values():
+            yield from ledger.snapshot()
+
+    def restore(self, key: bytes, value: bytes | None) -> bool:
+        """Apply a state record. False if it belongs to none of these trackers."""
+        name, own_key = parse_key(key)
+        if ledger := self._ledgers.get(name):
+            ledger.restore(own_key, value)
+        return ledger is not None
+
+    def restore_many(self, records: Records) -> None:
+        for key, value in dict(zip(records.keys, records.values, strict=True)).items():
+            if key is not None:
+                self.restore(key, value)
+
+    def finish_restore(self) -> None:
+        """Call after the last state record. Raises StateMismatch if the state does not suit the settings."""
+        for ledger in self._ledgers.values():
+            ledger.finish_restore()
+
+    def key_counts(self) -> dict[str, int]:
+        return {name: len(actors) for name, actors in self._actors.items()}
+
+    def alert_counts(self) -> dict[str, dict[str, int]]:
+        """For each tracker, how many keys are under each alert. It visits every key."""
+        counts = {name: dict.fromkeys(ALERTS, 0) for name in self._actors}
+        for name, actors in self._actors.items():
+            for table in actors.tables.values():
+                masks = table.core.alerts(table.rows)[table.live]
+                for bit, alert in enumerate(ALERTS):
+                    counts[name][alert] += int(np.count_nonzero(masks & 1 << bit))
+        return counts
+
+    def describe(self, tracker: str, key: bytes) -> dict[str, Any] | None:
+        """A key's state in words, or None if it has none."""
+        table = self._actors[tracker].holder(key)
+        return table.core.describe(table.rows[table.index[key]].copy()) if table else None

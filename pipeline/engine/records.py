@@ -1,0 +1,138 @@
+"""What goes into the engine and what comes out of it, as columns: no object is made per record."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+T = TypeVar("T")
+
+NO_TIMESTAMP = -1
+
+
+@dataclass(frozen=True)
+class Records:
+    """Consecutive records of one partition, or JSON payloads from a file."""
+
+    keys: Sequence[bytes | None]
+    values: Sequence[bytes | None]
+    """JSON payloads. None is a tombstone."""
+    timestamps: Integers
+    """Epoch milliseconds, or NO_TIMESTAMP."""
+    offsets: Integers
+    """In a file, line numbers."""
+    topic: str | None = None
+    """None for a file."""
+    partition: int | Integers = 0
+    """One per record after re-keying, which mixes the partitions of the source."""
+
+    @classmethod
+    def from_lines(cls, payloads: Sequence[bytes | None], lines: Sequence[int] | Integers) -> "Records":
+        """Payloads from a file. Keys and times then come from the payloads alone."""
+        count = len(payloads)
+        return cls([None] * count, payloads, np.full(count, NO_TIMESTAMP), np.asarray(lines, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Rejection(NamedTuple):
+    """Why the record at `position` of its batch is a dead letter."""
+
+    position: int
+    reason: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Rows of a table that the caller has already parsed for one tracker."""
+
+    keys: Sequence[bytes | None] | None
+    """From `keys.join_key`. None as a whole is one stream; a row whose key is None is a dead letter."""
+    numbers: Floats
+    """A row each: the value's `size` numbers, the gain's fields in order, and for a closed loop the
+    reply's k (NaN if left out, `core.ASK` for an ask). NaN or infinity elsewhere is a dead letter."""
+    size: int
+    times: Floats
+    """Epoch seconds; NaN where there is none."""
+    lines: Integers
+    payloads: Sequence[bytes]
+    """The rows as they were written. Only those of dead letters are asked for, so it may be lazy."""
+    rejections: Sequence[Rejection] = ()
+    """Rows that the caller could not read. Their numbers are ignored."""
+
+
+@dataclass(frozen=True)
+class Messages:
+    """Records to write, in order.
+
+    The values lie in `data`, each followed by a newline, so JSON ones are JSON Lines as they stand.
+    A tombstone takes no bytes at all.
+    """
+
+    keys: Sequence[bytes | None] = ()
+    timestamps: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    data: bytes | bytearray = b""
+    bounds: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
+    """Message i is `data[bounds[i] : bounds[i + 1]]`."""
+
+    @classmethod
+    def pack(
+        cls,
+        keys: Sequence[bytes | None],
+        values: Iterable[bytes | None],
+        timestamps: Integers | Sequence[int] | None = None,
+    ) -> "Messages":
+        lines = [b"" if value is None else value + b"\n" for value in values]
+        stamps = np.full(len(keys), NO_TIMESTAMP) if timestamps is None else np.asarray(timestamps, np.int64)
+        return cls(keys, stamps, b"".join(lines), bounds_of(lengths_of(lines)))
+
+    @classmethod
+    def concatenate(cls, parts: Iterable["Messages"]) -> "Messages":
+        filled = [part for part in parts if part]
+        if len(filled) < 2:
+            return filled[0] if filled else cls()
+        return cls(
+            list(chain.from_iterable(part.keys for part in filled)),
+            np.concatenate([part.timestamps for part in filled]),
+            b"".join(part.data for part in filled),
+            bounds_of(np.concatenate([np.diff(part.bounds) for part in filled])),
+        )
+
+    def take(self, positions: Integers) -> "Messages":
+        """The messages at these positions, in that order."""
+        starts, ends = self.bounds[positions], self.bounds[positions + 1]
+        data = b"".join([self.data[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)])
+        return Messages(
+            pick(self.keys, positions), self.timestamps[positions], data, bounds_of(ends - starts)
+        )
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[tuple[bytes | None, bytes | None]]:
+        """(key, value) pairs, the value without its newline and None for a tombstone."""
+        data = memoryview(self.data)
+        for key, (start, end) in zip(self.keys, pairwise(self.bounds.tolist()), strict=True):
+            yield key, bytes(data[start : end - 1]) if end > start else None
+
+
+def lengths_of(items: Sequence[bytes | bytearray]) -> Integers:
+    return np.fromiter(map(len, items), np.int64, len(items))
+
+
+def bounds_of(lengths: Integers) -> Integers:
+    """Where pieces of these lengths begin when laid end to end, and where the last one ends."""
+    bounds = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=bounds[1:])
+    return bounds
+
+
+def pick(items: Sequence[T], positions: Integers) -> list[T]:
+    return [items[position] for position in positions.tolist()]
