@@ -1,0 +1,81 @@
+"""Track Kafka topics, exactly once.
+
+Reads each tracker's topic and writes estimates, diagnostics and dead letters. Start more workers with the
+same settings to share the partitions. SIGTERM or Ctrl-C stops it cleanly.
+"""
+
+import argparse
+import gc
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from pipeline.config import Settings
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_EXIT_SECONDS = 20
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="the settings file")
+    parser.add_argument(
+        "--until-caught-up",
+        action="store_true",
+        help="exit once all that the input held at the start is processed and committed",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    for number in _SIGNALS:  # Until the service is up, there is nothing to finish.
+        signal.signal(number, lambda *_: os._exit(0))
+
+    import asyncio
+
+    from pipeline.cli._logs import configure_logs
+    from pipeline.config import load_settings
+
+    configure_logs()
+    asyncio.run(_serve(load_settings(arguments.config, need_kafka=True), arguments.until_caught_up))
+    return 0
+
+
+async def _serve(settings: "Settings", until_caught_up: bool) -> None:
+    import asyncio
+
+    import structlog
+
+    from pipeline.kafka.worker import Worker
+    from pipeline.web.monitoring import serve_monitoring
+
+    assert settings.kafka is not None
+    worker = Worker(settings.kafka, settings.trackers)
+    stop = asyncio.Event()
+    for number in _SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, _stop_in_time, stop)
+    _tune_interpreter()
+    async with serve_monitoring(settings.http, worker.status) as url:
+        if url:
+            structlog.get_logger().info("serving metrics and health checks", url=url)
+        await worker.run(stop, until_caught_up)
+
+
+def _stop_in_time(stop: "asyncio.Event") -> None:
+    stop.set()
+    # A compilation or a user's gain cannot be interrupted. To exit without it is as safe as any crash.
+    timer = threading.Timer(_EXIT_SECONDS, os._exit, [0])
+    timer.daemon = True
+    timer.start()
+
+
+def _tune_interpreter() -> None:
+    # A batch makes many short-lived objects and no cycles, so the collector would mostly rescan the imports.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+    # The event loop needs the interpreter for a moment at each step of a commit, while a batch is worked out.
+    sys.setswitchinterval(0.001)
