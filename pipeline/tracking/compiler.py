@@ -48,7 +48,7 @@ def _caching(function: Callable[..., Any]) -> Iterator[None]:
     """Point numba at our cache while it takes on one function, and leave its other users alone."""
     with _lock:
         while native.unregistered_helpers:
-            register_jitable(**_OPTIONS)(native.unregistered_helpers.pop())
+            register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(native.unregistered_helpers.pop())
         source = Path(inspect.getfile(function))
         if source.is_relative_to(_PACKAGE):
             source = _PACKAGE / source.relative_to(_PACKAGE).parts[0]
@@ -128,6 +128,6 @@ def _lower_at(_: Any, values: Any, offset: Any) -> Any:
 
 
 _call, _floats, _at = intrinsic(_lower_call), intrinsic(_lower_floats), intrinsic(_lower_at)
-overload(native.call)(lambda routine, *arguments: lambda routine, *arguments: _call(routine, arguments))
+overload(native.call)(lambda start, *arguments: lambda start, *arguments: _call(start, arguments))
 overload(native.floats)(lambda start: lambda start: _floats(start))
 overload(native.at)(lambda values, offset: lambda values, offset: _at(values, offset))

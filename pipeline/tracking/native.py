@@ -4,7 +4,7 @@ There are three kinds of compiled function:
 
 - `@compiled` is called from Python.
 - `@helper` is called by name from compiled code.
-- A routine is called from compiled code by its `address`, with `call`. That is how one cached kernel
+- `@routine` is called from compiled code by its `address`, with `call`. That is how one cached kernel
   serves every gain. It takes `Floats`, `int` and `float` arguments, annotated, and returns a float.
 
 Compiled code checks no bounds, and divides by zero as numpy does.
@@ -25,6 +25,7 @@ _Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 unregistered_helpers: list[Callable[..., Any]] = []
+routines: list[Routine] = []
 
 
 class Floats(Protocol):
@@ -37,6 +38,11 @@ class Floats(Protocol):
 
 def helper(function: _Function) -> _Function:
     unregistered_helpers.append(function)
+    return function
+
+
+def routine(function: _Function) -> _Function:
+    routines.append(function)
     return function
 
 
@@ -55,13 +61,13 @@ def compiled(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
     return enter
 
 
-def address(routine: Routine) -> int:
+def address(function: Routine) -> int:
     from pipeline.tracking.compiler import compile_routine
 
-    return int(compile_routine(routine).address)
+    return int(compile_routine(function).address)
 
 
-def call(routine: int, *arguments: Floats | float) -> float:
+def call(start: int, *arguments: Floats | float) -> float:
     """Call the routine at an address."""
     raise TypeError("call() works in compiled code only")
 

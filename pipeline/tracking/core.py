@@ -1,0 +1,184 @@
+"""A method, compiled for values of one size: the only way into the kernel."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.tracking import plan
+from pipeline.tracking.gains.base import Program
+from pipeline.tracking.kernel import drain
+from pipeline.tracking.method import Method
+from pipeline.tracking.monitors import excitation, glitch, variance
+from pipeline.tracking.native import Array, Routine, address
+from pipeline.tracking.outcomes import ALERTS, ASK, Status, alert_names
+from pipeline.tracking.plan import Plan
+
+__all__ = ["ALERTS", "ASK", "Core", "Results", "Status", "alert_names"]
+
+_PLAN_TYPE = np.dtype(list(get_type_hints(Plan).items()), align=True)
+
+
+class Results:
+    """One row per observation, describing its key after it. NaN stands for unknown."""
+
+    def __init__(self, matrix: Array, dimension: int, probe_count: int) -> None:
+        self.status: NDArray[np.int8] = matrix[:, plan.STATUS].astype(np.int8)
+        self.k: NDArray[np.int64] = matrix[:, plan.RESULT_K].astype(np.int64)
+        self.alerts: NDArray[np.int64] = matrix[:, plan.RESULT_ALERTS].astype(np.int64)
+        self.report: NDArray[np.bool_] = matrix[:, plan.REPORT] > 0
+        self.gain_variance: Array = matrix[:, plan.VARIANCE]
+        self.gain_variance_limit: Array = matrix[:, plan.VARIANCE_LIMIT]
+        self.lambda_min: Array = matrix[:, plan.LAMBDA_MIN]
+        self.lambda_max: Array = matrix[:, plan.LAMBDA_MAX]
+        vectors = matrix[:, plan.ESTIMATE :].reshape(len(matrix), 4 + probe_count, dimension)
+        self.estimate: Array = vectors[:, 0]
+        self.lower: Array = vectors[:, 1]
+        self.upper: Array = vectors[:, 2]
+        self.step: Array = vectors[:, 3]
+        self.probes: Array = vectors[:, 4:]
+
+
+class Core:
+    """Each key is an actor whose whole state is one row of a float64 table, which the caller owns.
+
+    An observation is a row too: the value, the gain's fields, the time if the gain needs it, and for a
+    closed loop the reply's k (NaN if left out, or ASK).
+    """
+
+    ASK = ASK
+
+    def __init__(self, method: Method, size: int) -> None:
+        gain = method.gain
+        self.method, self.size = method, size
+        self.dimension = method.dimension(size)
+        self._program = gain.program(size, self.dimension)
+        self.probe_count = self._program.probe_count
+        self.always_updates = self._program.observe is None or self._program.takes_any
+        fields = sum(field.size for field in gain.fields(size))
+        self.observation_width = size + fields + gain.timed + gain.closed_loop
+        self.result_width = plan.ESTIMATE + (4 + self.probe_count) * self.dimension
+        # The plan holds only the addresses of these.
+        self._constants: list[Array] = []
+        self._plan = self._make_plan(self._program)
+        self.plans = np.array([tuple(self._plan)], dtype=_PLAN_TYPE)
+        self.row_width = self._plan.row_width
+
+    def blank(self, keys: Sequence[bytes]) -> Array:
+        """The rows of keys that have had no observation."""
+        rows = np.zeros((len(keys), self.row_width))
+        if self.method.initial is not None:
+            rows[:, plan.THETA : self._plan.past_at] = self.method.initial * 2
+            rows[:, plan.REACH] = max(map(abs, self.method.initial))
+        if (first_past := self._program.first_past) and len(keys):
+            rows[:, self._plan.past_at : self._plan.samples_at] = [first_past(key) for key in keys]
+        return rows
+
+    def update(self, table: Array, rows: NDArray[np.int64], observations: Array) -> Results:
+        """Apply `observations[i]` to `table[rows[i]]`, in order and in place."""
+        rows = np.require(rows, np.int64, ["C", "W"])
+        observations = np.require(observations, np.float64, ["C", "W"])
+        # The kernel checks no bounds.
+        if table.dtype != np.float64 or table.shape[1:] != (self.row_width,) or not table.flags.carray:
+            raise ValueError(f"the table must be writable, contiguous and {self.row_width} float64 wide")
+        if observations.shape != (len(rows), self.observation_width):
+            raise ValueError(f"expected {len(rows)} observations of {self.observation_width} numbers")
+        if len(rows) and not 0 <= rows.min() <= rows.max() < len(table):
+            raise ValueError("a row is outside the table")
+        matrix = np.empty((len(rows), self.result_width))
+        drain(self.plans, table, rows, observations, matrix)
+        return Results(matrix, self.dimension, self.probe_count)
+
+    def peek(self, row: Array) -> Results:
+        """A row's estimate and monitors. Its interval and step are not stored, and so unknown."""
+        refused = np.full((1, self.observation_width), math.nan)
+        return self.update(np.array([row], dtype=np.float64), np.zeros(1, np.int64), refused)
+
+    def describe(self, row: Array) -> dict[str, Any]:
+        """A row's estimate and monitors, for people."""
+        now = self.peek(row)
+        begun = now.k[0] > 0 or not self._plan.starts_from_data
+        described = {"k": int(now.k[0]), "estimate": now.estimate[0].tolist() if begun else None}
+        if self.probe_count:
+            described["probes"] = now.probes[0].tolist()
+        for name in ("gain_variance", "gain_variance_limit", "lambda_min", "lambda_max"):
+            value = float(getattr(now, name)[0])
+            described[name] = None if math.isnan(value) else value
+        return described | {"alerts": alert_names(int(now.alerts[0]))}
+
+    @staticmethod
+    def alerts(table: Array) -> NDArray[np.int64]:
+        """For each row, the bit mask of its raised alerts."""
+        return table[:, plan.RAISED].astype(np.int64)
+
+    def _keep(self, constants: Sequence[float]) -> int:
+        self._constants.append(np.array(constants, dtype=np.float64))
+        return self._constants[-1].ctypes.data
+
+    def _make_plan(self, program: Program) -> Plan:
+        method, d, tuner = self.method, self.dimension, program.tuner
+        known = method.gain.eigenvalues(self.size)
+        steepest = method.gain.largest_eigenvalue(self.size)
+        step, step_constants = method.step.rule() or (None, ())
+        projection, bounds = method.projection.rule(d) if method.projection else (None, ())
+        rules = [modifier.rule() for modifier in method.modifiers]
+        sections = {
+            "best_at": d,
+            "past_at": program.past_width,
+            "samples_at": 2 * program.sample_width * program.exchangeable,
+            "glitch_at": glitch.WIDTH * program.sample_width,
+            "variance_at": variance.WIDTH,
+            "excitation_at": excitation.width(d, constant=known is not None),
+            "tuner_at": tuner.width,
+            "row_width": 0,
+        }
+        offsets: dict[str, Any] = dict(
+            zip(sections, accumulate(sections.values(), initial=plan.THETA + d), strict=False)
+        )
+        return Plan(
+            d=d,
+            observation_width=self.observation_width,
+            sample_width=program.sample_width,
+            past_width=program.past_width,
+            probe_count=program.probe_count,
+            diagnostics_every=method.diagnostics_every,
+            **offsets,
+            gain=_address(program.gain),
+            observe=_address(program.observe),
+            curvature=_address(program.curvature),
+            start=_address(program.start),
+            confine=_address(program.confine),
+            pace=_address(program.pace),
+            probes=_address(program.probes),
+            constants=self._keep(program.constants),
+            tuner=_address(tuner.routine),
+            tuner_constants=self._keep(program.constants if tuner.constants is None else tuner.constants),
+            step=_address(step),
+            step_constants=self._keep(step_constants),
+            projection=_address(projection),
+            projection_constants=self._keep(bounds),
+            # An address has fewer than 53 bits, so a float holds it exactly.
+            modifiers=self._keep(
+                [number for rule, constant in rules for number in (address(rule), constant)]
+            ),
+            modifier_count=len(rules),
+            starts_from_data=program.is_level and method.initial is None,
+            closed_loop=method.gain.closed_loop,
+            steered=method.gain.steered,
+            exchangeable=program.exchangeable,
+            follows_gain=tuner.follows_gain,
+            nonnegative=tuner.nonnegative,
+            step_cap=1 / steepest if steepest and method.step.capped else 1e300,
+            smallest=known[0] if known else 0.0,
+            largest=known[1] if known else 0.0,
+            variance_limit=method.gain_variance_limit or 0.0,
+            rarity=program.rarity,
+            least_variance=program.least_variance,
+        )
+
+
+def _address(routine: Routine | int | None) -> int:
+    return address(routine) if callable(routine) else routine or 0

@@ -1,0 +1,117 @@
+"""What a gain tells the kernel about itself."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from pipeline.tracking.auto.tuner import Tuner
+from pipeline.tracking.native import Routine
+from pipeline.tracking.part import Part
+
+
+class Field(NamedTuple):
+    """A payload field that a gain reads beside the value."""
+
+    name: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """A gain's routines and sizes. Each routine takes `(constants, d)` and then what is listed here.
+
+    A sample is all that G depends on besides theta: the observation, joined with the key's past.
+    """
+
+    # (theta, sample, out): writes G. Returns its own scale for `rescale`; below zero refuses the sample.
+    gain: Routine | int
+    tuner: Tuner
+    sample_width: int
+    constants: Sequence[float] = ()
+    # (k, past, observation, sample) -> status: builds the sample and advances the past.
+    # Without it, the observation is the sample.
+    observe: Routine | None = None
+    past_width: int = 0
+    # Whether `observe` makes an update of every finite observation.
+    takes_any: bool = False
+    # The past of a new key, where it is not zeros.
+    first_past: Callable[[bytes], Sequence[float]] | None = None
+    # (theta, sample, out): writes the d x d matrix M of (A1), unless it is constant or the tuner measures it.
+    curvature: Routine | None = None
+    # Whether theta, without `initial`, starts at what the first observation says instead of at zero.
+    is_level: bool = True
+    # (sample, theta): mends that start, where one observation cannot give a usable one.
+    start: Routine | None = None
+    # (before, theta): brings theta back into the gain's domain.
+    confine: Routine | None = None
+    # (sample, gamma) -> the step for this sample, where samples cover unequal stretches of time.
+    pace: Routine | None = None
+    # (k, past, theta, out): writes the points to measure next.
+    probes: Routine | None = None
+    probe_count: int = 0
+    # Whether successive samples have the same conditional mean g at one theta, drift aside.
+    exchangeable: bool = True
+    # For the (A2) monitor: about how many times longer than usual it must look to see the gain's rare
+    # values, and a variance that is always normal.
+    rarity: float = 1.0
+    least_variance: float = 0.0
+
+
+class Gain(Part):
+    # Settings that may change while stored state stays valid.
+    tuning: ClassVar[tuple[str, ...]] = ()
+    closed_loop: ClassVar[bool] = False
+    sized_by_initial: ClassVar[bool] = False
+
+    @abstractmethod
+    def program(self, size: int, dimension: int) -> Program: ...
+
+    def value_size(self, given: int | None) -> int | None:
+        """How many numbers the value holds, knowing the estimate's length if other settings give it."""
+        return 1
+
+    def estimate_size(self, size: int, given: int | None) -> int:
+        return size
+
+    def fields(self, size: int) -> tuple[Field, ...]:
+        return ()
+
+    def eigenvalues(self, size: int) -> tuple[float, float] | None:
+        """The smallest and largest eigenvalue of M, where it is constant."""
+        return None
+
+    def largest_eigenvalue(self, size: int) -> float | None:
+        """The lambda_2 of (A1), where the settings fix it."""
+        known = self.eigenvalues(size)
+        return known[1] if known else None
+
+    def check_initial(self, initial: Sequence[float]) -> None:
+        """Raise ValueError for a start outside the domain."""
+
+    def notes(self, estimate: Sequence[float]) -> dict[str, float]:
+        """Further fields for the diagnostics."""
+        return {}
+
+    def labels(self, size: int) -> list[str]:
+        """A name for each coordinate of the estimate, or none if they are only numbered."""
+        return []
+
+    @property
+    def steered(self) -> bool:
+        """Whether observations are taken at the estimate, so that they say nothing about other points."""
+        return self.closed_loop
+
+    @property
+    def timed(self) -> bool:
+        return False
+
+    @property
+    def booleans(self) -> bool:
+        """Whether true and false count as 1 and 0."""
+        return False
+
+    @property
+    def domain(self) -> str:
+        """Why an observation can be refused, as a sentence."""
+        return "The observation is outside the gain's domain."

@@ -1,0 +1,37 @@
+"""The mean of a signal in noise (section 4.1 of the paper)."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from pipeline.tracking.auto import level
+from pipeline.tracking.gains.base import Gain, Program
+from pipeline.tracking.native import Floats, routine
+from pipeline.tracking.part import MAX_DIMENSION
+
+
+@routine
+def difference(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    for i in range(d):
+        out[i] = sample[i] - theta[i]
+    return 1.0
+
+
+class Mean(Gain):
+    """`G = x - theta`, for a number or a vector."""
+
+    kind: Literal["mean"] = "mean"
+    dimension: int | None = Field(
+        default=None, ge=1, le=MAX_DIMENSION, description="Left out, a key's first observation decides."
+    )
+
+    tuning: ClassVar[tuple[str, ...]] = ("dimension",)
+
+    def value_size(self, given: int | None) -> int | None:
+        return self.dimension or given
+
+    def eigenvalues(self, size: int) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def program(self, size: int, dimension: int) -> Program:
+        return Program(difference, level.tuner(dimension), sample_width=size)

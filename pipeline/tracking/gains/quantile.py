@@ -1,0 +1,99 @@
+"""Conditional quantiles (section 4.4 of the paper)."""
+
+import math
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from pipeline.tracking.auto import feedback, quantile
+from pipeline.tracking.gains.base import Field, Gain, Program
+from pipeline.tracking.native import Floats, routine
+from pipeline.tracking.outcomes import OUT_OF_DOMAIN, UPDATED
+from pipeline.tracking.part import FieldName, Vector
+
+# The constants: whether values are indicators, whether the level is a field, then the levels.
+_INDICATOR, _VARYING, _LEVELS = range(3)
+
+
+@routine
+def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Floats, sample: Floats) -> float:
+    """The sample is the d levels, then the value or the d indicators."""
+    size = d if constants[_INDICATOR] else 1
+    for i in range(d):
+        sample[i] = observation[size] if constants[_VARYING] else constants[_LEVELS + i]
+        if not 0.0 < sample[i] < 1.0:
+            return OUT_OF_DOMAIN
+    for i in range(size):
+        sample[d + i] = observation[i]
+        if constants[_INDICATOR] and observation[i] != 0.0 and observation[i] != 1.0:
+            return OUT_OF_DOMAIN
+    return UPDATED
+
+
+@routine
+def _gain(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    for i in range(d):
+        out[i] = sample[i] - (sample[d + i] if constants[_INDICATOR] else 1.0 * (sample[d] <= theta[i]))
+    return 1.0
+
+
+class Quantile(Gain):
+    """`G = level - 1{x <= theta}`, a coordinate for each level.
+
+    `level` may name a field instead. With `indicator`, the value is only that 0 or 1.
+    """
+
+    kind: Literal["quantile"] = "quantile"
+    level: float | Vector | FieldName
+    indicator: bool = False
+
+    @model_validator(mode="after")
+    def _inside(self) -> Self:
+        if not all(0 < level < 1 for level in self._levels()):
+            raise ValueError("level must be above 0 and below 1, such as 0.99 for a p99")
+        return self
+
+    def _levels(self) -> tuple[float, ...]:
+        if isinstance(self.level, str):
+            return (0.5,)
+        return self.level if isinstance(self.level, tuple) else (self.level,)
+
+    def value_size(self, given: int | None) -> int:
+        return len(self._levels()) if self.indicator else 1
+
+    def estimate_size(self, size: int, given: int | None) -> int:
+        return len(self._levels())
+
+    def fields(self, size: int) -> tuple[Field, ...]:
+        return (Field(self.level, 1),) if isinstance(self.level, str) else ()
+
+    def labels(self, size: int) -> list[str]:
+        return [] if isinstance(self.level, str) else [f"p{100 * level:g}" for level in self._levels()]
+
+    @property
+    def steered(self) -> bool:
+        return self.indicator
+
+    @property
+    def booleans(self) -> bool:
+        return self.indicator
+
+    @property
+    def domain(self) -> str:
+        return "A level must be above 0 and below 1, and an indicator must be 0 or 1."
+
+    def program(self, size: int, dimension: int) -> Program:
+        levels = self._levels()
+        variances = [level * (1 - level) for level in levels]
+        rarity = max(1.0, 0.1 / min(variances))
+        sizes = [math.sqrt(variance) for variance in variances]
+        return Program(
+            _gain,
+            feedback.tuner(dimension, sizes, rarity) if self.indicator else quantile.tuner(levels),
+            sample_width=dimension + size,
+            constants=[self.indicator, isinstance(self.level, str), *levels],
+            observe=_observe,
+            takes_any=not self.indicator and not isinstance(self.level, str),
+            rarity=rarity,
+            least_variance=sum(variances),
+        )

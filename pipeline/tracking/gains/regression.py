@@ -1,0 +1,152 @@
+"""Linear and logistic regression (the remark in section 4.3 of the paper).
+
+A sample is a weight and then one or more rows `(x, phi)`; the first constant is how many.
+"""
+
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+from pipeline.tracking.auto import regression
+from pipeline.tracking.gains.base import Field, Gain, Program
+from pipeline.tracking.native import Floats, at, helper, routine
+from pipeline.tracking.outcomes import OUT_OF_DOMAIN, UPDATED
+from pipeline.tracking.part import FieldName
+from pipeline.tracking.vectors import copy, dot, fill, sigmoid
+
+ROWS, INTERCEPT = range(2)
+_LOGISTIC = 2
+
+
+@helper
+def add_outer(out: Floats, phi: Floats, weight: float, d: int) -> None:
+    for i in range(d):
+        for j in range(d):
+            out[i * d + j] += weight * phi[i] * phi[j]
+
+
+@routine
+def linear_gain(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    fill(out, 0.0, d)
+    own_scale = 0.0
+    for row in range(int(constants[ROWS])):
+        x, phi = sample[1 + row * (d + 1)], at(sample, 2 + row * (d + 1))
+        pull = sample[0] * (x - dot(theta, phi, d))
+        own_scale += dot(phi, phi, d)
+        for i in range(d):
+            out[i] += pull * phi[i]
+    return own_scale
+
+
+@routine
+def linear_curvature(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    fill(out, 0.0, d * d)
+    for row in range(int(constants[ROWS])):
+        add_outer(out, at(sample, 2 + row * (d + 1)), sample[0], d)
+    return 0.0
+
+
+@routine
+def linear_tune(
+    constants: Floats, d: int, state: Floats, sample: Floats, shrink: float, best: Floats, out: Floats
+) -> float:
+    changed = 0.0
+    for row in range(int(constants[ROWS])):
+        x, phi = sample[1 + row * (d + 1)], at(sample, 2 + row * (d + 1))
+        residual = shrink * (x - dot(best, phi, d))
+        changed = max(changed, regression.follow(d, state, phi, residual, 1.0, best, out))
+    return changed
+
+
+@routine
+def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Floats, sample: Floats) -> float:
+    features = d - int(constants[INTERCEPT])
+    sample[0], sample[1 + d] = 1.0, 1.0
+    copy(observation, at(sample, 1), 1 + features)
+    if constants[_LOGISTIC]:
+        if sample[1] != 0.0 and abs(sample[1]) != 1.0:
+            return OUT_OF_DOMAIN
+        sample[1] = max(sample[1], 0.0)
+    return UPDATED
+
+
+@routine
+def _logistic_gain(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    phi = at(sample, 2)
+    pull = sample[1] - sigmoid(dot(theta, phi, d))
+    for i in range(d):
+        out[i] = pull * phi[i]
+    return dot(phi, phi, d)
+
+
+@routine
+def _logistic_curvature(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
+    phi = at(sample, 2)
+    chance = sigmoid(dot(theta, phi, d))
+    fill(out, 0.0, d * d)
+    add_outer(out, phi, chance * (1.0 - chance), d)
+    return 0.0
+
+
+@routine
+def _logistic_tune(
+    constants: Floats, d: int, state: Floats, sample: Floats, shrink: float, best: Floats, out: Floats
+) -> float:
+    """Near the estimate, logistic loss is a weighted squared error."""
+    phi = at(sample, 2)
+    chance = sigmoid(dot(best, phi, d))
+    # A few labels can always be separated, so early on the weight is kept from vanishing.
+    weight = max(chance * (1.0 - chance), 0.25 * d / (d + 0.25 * regression.age(state)), 0.002)
+    return regression.follow(d, state, phi, shrink * (sample[1] - chance) / weight, weight, best, out)
+
+
+def _named(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class _Regression(Gain):
+    features: Annotated[tuple[FieldName, ...], pydantic.Field(min_length=1), pydantic.BeforeValidator(_named)]
+    intercept: bool = True
+
+    def estimate_size(self, size: int, given: int | None) -> int:
+        return len(self.features) + self.intercept
+
+    def fields(self, size: int) -> tuple[Field, ...]:
+        return tuple(Field(name, 1) for name in self.features)
+
+    def labels(self, size: int) -> list[str]:
+        return [*self.features, *["intercept"] * self.intercept]
+
+    def program(self, size: int, dimension: int) -> Program:
+        logistic = self.booleans
+        return Program(
+            _logistic_gain if logistic else linear_gain,
+            regression.tuner(dimension, _logistic_tune if logistic else linear_tune),
+            sample_width=2 + dimension,
+            constants=[1, self.intercept, logistic],
+            observe=_observe,
+            curvature=_logistic_curvature if logistic else linear_curvature,
+            is_level=False,
+            exchangeable=False,
+            rarity=2.0,
+        )
+
+
+class LeastSquares(_Regression):
+    """`G = (x - theta.phi) phi`, with phi the `features` and then a 1 if `intercept`."""
+
+    kind: Literal["least_squares"] = "least_squares"
+
+
+class Logistic(_Regression):
+    """`G = (x - sigmoid(theta.phi)) phi`, with phi the `features` and then a 1 if `intercept`."""
+
+    kind: Literal["logistic"] = "logistic"
+
+    @property
+    def booleans(self) -> bool:
+        return True
+
+    @property
+    def domain(self) -> str:
+        return "A label must be 0 or 1, -1 or 1, or false or true."

@@ -1,0 +1,1 @@
+"""The paper's assumptions, watched on live data."""

@@ -1,0 +1,63 @@
+"""Assumption (A1): the matrix M in g = -M (estimate - parameter) keeps its eigenvalues away from zero.
+
+A single M may be singular (phi phi' always is), so this watches its running average. The alert is free
+of units: it compares each pivot of that average with the same pivot's long-run level.
+"""
+
+from pipeline.tracking.native import Floats, at, helper
+from pipeline.tracking.vectors import HUGE, blend, clamp, copy, diagonalize, factor
+
+# Then come d long-run pivots and the d x d average.
+SMALLEST, LARGEST, _COUNT, _PIVOTS = range(4)
+
+_MEMORY, _LONG_MEMORY = 100.0, 5000.0
+_FADED = 1e-3
+
+
+def width(d: int, constant: bool) -> int:
+    return _PIVOTS if constant else _PIVOTS + d + d * d
+
+
+@helper
+def watch_constant(state: Floats, smallest: float, largest: float, shrink: float) -> None:
+    """M is known but for the modifiers' factor."""
+    state[_COUNT] += 1.0
+    rate = 1.0 / min(state[_COUNT], _MEMORY)
+    state[SMALLEST] = blend(state[SMALLEST], shrink * smallest, rate)
+    state[LARGEST] = blend(state[LARGEST], shrink * largest, rate)
+
+
+@helper
+def watch(state: Floats, d: int, matrix: Floats, shrink: float, raised: bool) -> bool:
+    """Take in one M, which is overwritten. Returns whether the alert is now raised."""
+    state[_COUNT] += 1.0
+    count, pivots, average = state[_COUNT], at(state, _PIVOTS), at(state, _PIVOTS + d)
+    rate = 1.0 / min(count, max(_MEMORY, 10.0 * d))
+    for i in range(d * d):
+        entry = shrink * matrix[i]
+        average[i] = blend(average[i], clamp(entry, -HUGE, HUGE) if entry == entry else 0.0, rate)
+    # Eigenvalues cost d times more than an update.
+    period = 1 if d == 1 else 5 * d if d < 5 else 25 if d < 20 else 100
+    if int(count) % period and count > 2.0:
+        return raised
+    copy(average, matrix, d * d)
+    diagonalize(matrix, d)
+    state[SMALLEST] = state[LARGEST] = max(matrix[0], 0.0)
+    for i in range(1, d):
+        state[SMALLEST] = clamp(matrix[i * d + i], 0.0, state[SMALLEST])
+        state[LARGEST] = max(matrix[i * d + i], state[LARGEST])
+    copy(average, matrix, d * d)
+    factor(matrix, d)
+    faded = False
+    for i in range(d):
+        pivot = matrix[i * d + i]
+        faded = faded or pivot <= _FADED * pivots[i] * (2.0 if raised else 1.0)
+        # A passing burst must not set the level that ordinary data are then held to.
+        seen = min(pivot, 10.0 * pivots[i]) if pivots[i] > 0.0 else pivot
+        pivots[i] = blend(pivots[i], seen, 1.0 if count <= _MEMORY else period / min(count, _LONG_MEMORY))
+    return faded and count >= 30.0 + 4.0 * d
+
+
+@helper
+def measured(state: Floats) -> bool:
+    return state[_COUNT] > 0.0

@@ -1,0 +1,28 @@
+"""The codes that compiled code and its callers share."""
+
+from enum import IntEnum
+
+UPDATED, HISTORY, ASKED, NOT_FINITE, OUT_OF_DOMAIN, STALE, MISSING_K = range(7)
+
+
+class Status(IntEnum):
+    """What became of an observation. All but the first two leave the state as it was."""
+
+    UPDATED = UPDATED
+    HISTORY = HISTORY
+    ASKED = ASKED
+    NOT_FINITE = NOT_FINITE
+    OUT_OF_DOMAIN = OUT_OF_DOMAIN
+    STALE = STALE
+    MISSING_K = MISSING_K
+
+
+# In the place of a closed loop's `k`: a request for the estimate and its probes.
+ASK = -1.0
+
+ALERTS = ("gain_variance", "excitation", "step_too_large", "change", "diverged")
+GAIN_VARIANCE, EXCITATION, STEP_TOO_LARGE, CHANGE, DIVERGED = 1, 2, 4, 8, 16
+
+
+def alert_names(mask: int) -> list[str]:
+    return [name for bit, name in enumerate(ALERTS) if mask >> bit & 1]

@@ -1,0 +1,63 @@
+"""What the kernel knows about one method: its routines, and where things are in a row of state."""
+
+from typing import NamedTuple
+
+# The start of a state row. GAMMA is the last explicit step, CHANGE_UNTIL the k at which the `change`
+# alert ends, and REACH the largest size that the data have given theta a reason to have.
+K, RAISED, GAMMA, CHANGE_UNTIL, REACH, THETA = range(6)
+
+# The start of a row of results. Then come the estimate, lower, upper and step (d each), and the probes.
+STATUS, RESULT_K, RESULT_ALERTS, REPORT, VARIANCE, VARIANCE_LIMIT, LAMBDA_MIN, LAMBDA_MAX, ESTIMATE = range(9)
+
+
+class Plan(NamedTuple):
+    d: int
+    observation_width: int
+    sample_width: int
+    past_width: int
+    probe_count: int
+    diagnostics_every: int
+
+    # Offsets in a state row, in this order. The tuner's state runs to the end.
+    best_at: int
+    past_at: int
+    samples_at: int
+    glitch_at: int
+    variance_at: int
+    excitation_at: int
+    tuner_at: int
+    row_width: int
+
+    # Addresses of routines (0 for none) and of their constants.
+    gain: int
+    observe: int
+    curvature: int
+    start: int
+    confine: int
+    pace: int
+    probes: int
+    constants: int
+    tuner: int
+    tuner_constants: int
+    step: int
+    step_constants: int
+    projection: int
+    projection_constants: int
+    # Pairs of a routine's address and its constant.
+    modifiers: int
+    modifier_count: int
+
+    starts_from_data: bool
+    closed_loop: bool
+    steered: bool
+    exchangeable: bool
+    follows_gain: bool
+    nonnegative: bool
+
+    step_cap: float
+    # The eigenvalues of M where it is constant, else 0.
+    smallest: float
+    largest: float
+    variance_limit: float
+    rarity: float
+    least_variance: float

@@ -1,0 +1,80 @@
+"""Convex sets that the estimate is kept in (section 4.5 of the paper)."""
+
+from abc import abstractmethod
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from pipeline.tracking.native import Floats, Routine, at, routine
+from pipeline.tracking.part import Part, Positive, Vector, per_coordinate
+from pipeline.tracking.vectors import clamp, norm
+
+__all__ = ["Ball", "Box"]
+
+
+@routine
+def _box(bounds: Floats, d: int, theta: Floats, scratch: Floats) -> float:
+    for i in range(d):
+        theta[i] = clamp(theta[i], bounds[i], bounds[d + i])
+    return 0.0
+
+
+@routine
+def _ball(constants: Floats, d: int, theta: Floats, away: Floats) -> float:
+    radius, center = constants[0], at(constants, 1)
+    for i in range(d):
+        away[i] = theta[i] - center[i]
+    distance = norm(away, d)
+    if distance > radius:
+        for i in range(d):
+            theta[i] = center[i] + away[i] * (radius / distance)
+    return 0.0
+
+
+class Projection(Part):
+    @abstractmethod
+    def rule(self, dimension: int) -> tuple[Routine, tuple[float, ...]]:
+        """The routine `(constants, d, theta, scratch)`, which moves theta, and its constants."""
+
+    @abstractmethod
+    def size(self) -> int:
+        """The most numbers in any of its settings."""
+
+
+class Box(Projection):
+    """Each coordinate between `lower` and `upper`: numbers, or lists with one per coordinate."""
+
+    kind: Literal["box"] = "box"
+    lower: Vector
+    upper: Vector
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        _, bounds = self.rule(d := self.size())
+        if any(low > high for low, high in zip(bounds[:d], bounds[d:], strict=True)):
+            raise ValueError("lower must not be above upper")
+        return self
+
+    def size(self) -> int:
+        return max(len(self.lower), len(self.upper))
+
+    def rule(self, dimension: int) -> tuple[Routine, tuple[float, ...]]:
+        lower = per_coordinate("the projection's lower", self.lower, dimension)
+        return _box, lower + per_coordinate("the projection's upper", self.upper, dimension)
+
+
+class Ball(Projection):
+    """Within `radius` of `center`."""
+
+    kind: Literal["ball"] = "ball"
+    radius: Positive
+    center: Vector = (0.0,)
+
+    def size(self) -> int:
+        return len(self.center)
+
+    def rule(self, dimension: int) -> tuple[Routine, tuple[float, ...]]:
+        return _ball, (self.radius, *per_coordinate("the projection's center", self.center, dimension))
+
+
+PROJECTIONS = tuple(Projection.__subclasses__())

@@ -1,0 +1,41 @@
+"""The paper's recursion, theta <- project(theta + gamma * modify(G)), on one row of state."""
+
+from pipeline.tracking.native import Floats, at, call, floats, helper
+from pipeline.tracking.plan import GAMMA, THETA, K, Plan
+from pipeline.tracking.vectors import copy, finite, norm, scale
+
+
+@helper
+def modified_gain(plan: Plan, theta: Floats, sample: Floats, out: Floats) -> float:
+    """Write modify(G). Returns the modifiers' factor, or a negative number if the gain refuses the sample."""
+    own_scale = call(plan.gain, floats(plan.constants), plan.d, theta, sample, out)
+    if own_scale < 0.0:
+        return own_scale
+    shrink = 1.0
+    if plan.modifier_count:
+        rules, length = floats(plan.modifiers), norm(out, plan.d)
+        for i in range(plan.modifier_count):
+            shrink *= call(int(rules[2 * i]), rules[2 * i + 1], shrink * length, own_scale)
+        scale(out, shrink, plan.d)
+    return shrink if shrink == shrink else 0.0
+
+
+@helper
+def next_step(plan: Plan, row: Floats, sample: Floats) -> float:
+    """The explicit step for the update that `row[K]` counts."""
+    gamma = row[GAMMA] = min(call(plan.step, floats(plan.step_constants), row[K], row[GAMMA]), plan.step_cap)
+    return call(plan.pace, floats(plan.constants), plan.d, sample, gamma) if plan.pace else gamma
+
+
+@helper
+def move(plan: Plan, row: Floats, target: Floats, scratch: Floats) -> bool:
+    """Make the nearest allowed point to `target` the estimate. On overflow, stay and return False."""
+    theta = at(row, THETA)
+    if plan.projection and finite(target, plan.d):
+        call(plan.projection, floats(plan.projection_constants), plan.d, target, scratch)
+    if not finite(target, plan.d):
+        return False
+    if plan.confine:
+        call(plan.confine, floats(plan.constants), plan.d, theta, target)
+    copy(target, theta, plan.d)
+    return True

@@ -1,0 +1,231 @@
+"""One key's tracker, for use from Python. It runs the same kernel as the worker."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pipeline.tracking import plan
+from pipeline.tracking.core import Core
+from pipeline.tracking.gains import Gain, Mean
+from pipeline.tracking.kernel import drain
+from pipeline.tracking.method import Method
+from pipeline.tracking.modifiers import Modifier
+from pipeline.tracking.native import Array
+from pipeline.tracking.outcomes import ALERTS, HISTORY, MISSING_K, NOT_FINITE, STALE, UPDATED, alert_names
+from pipeline.tracking.projections import Projection
+from pipeline.tracking.steps import Auto, Step
+
+_FORMAT = 1
+_REFUSALS = {
+    NOT_FINITE: "The observation holds a number that is not finite.",
+    STALE: "The reply's k is not the tracker's.",
+    MISSING_K: "The reply has no k.",
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """A row for each update, and in the first four arrays a column for each coordinate. NaN is unknown."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    step: Array
+    k: NDArray[np.int64]
+    gain_variance: Array
+    gain_variance_limit: Array
+    lambda_min: Array
+    lambda_max: Array
+    alerts: dict[str, NDArray[np.bool_]]
+
+
+def _numbers(name: str, given: Any, booleans: bool = False) -> Array:
+    array = np.asarray(given)
+    if array.dtype.kind not in ("fiub" if booleans else "fiu"):
+        raise ValueError(f"{name} must hold numbers")
+    return array.astype(np.float64, copy=False)
+
+
+class Tracker:
+    """Follows one drifting parameter. Bad input raises ValueError and changes nothing.
+
+    >>> tracker = Tracker()
+    >>> tracker.update(3.0)
+    >>> tracker.estimate
+    [3.0]
+
+    `key` only sets the random directions of `spsa`, which then are those of that key on a topic.
+    """
+
+    def __init__(
+        self,
+        gain: Gain | None = None,
+        step: Step | None = None,
+        *,
+        modifiers: Sequence[Modifier] = (),
+        projection: Projection | None = None,
+        initial: ArrayLike | None = None,
+        gain_variance_limit: float | None = None,
+        key: bytes = b"",
+    ) -> None:
+        self._method = Method.model_validate(
+            {
+                "gain": gain or Mean(),
+                "step": step or Auto(),
+                "modifiers": modifiers,
+                "projection": projection,
+                "initial": initial,
+                "gain_variance_limit": gain_variance_limit,
+            }
+        )
+        self._key = key
+        self._core: Core | None = None
+        self._plain = False
+        if (size := self._method.value_size) is not None:
+            self._adopt(core := Core(self._method, size), core.blank([key]))
+
+    def update(
+        self, value: ArrayLike, /, *, time: float | None = None, k: int | None = None, **fields: Any
+    ) -> None:
+        """Take one observation.
+
+        `fields` are those the gain names, such as its features. `time` is in seconds. In a closed loop
+        the value is the reply to `probes`, and `k`, if given, must be the tracker's.
+        """
+        if self._plain and isinstance(value, float) and not fields and math.isfinite(value):
+            self._one[0, 0] = value
+            drain(*self._arguments)
+            return
+        columns = {name: [given] for name, given in fields.items()}
+        self._apply([value], None if time is None else [time], k, columns)
+
+    def update_many(
+        self, values: ArrayLike, /, *, time: ArrayLike | None = None, **fields: ArrayLike
+    ) -> History:
+        """Take many observations, one per row, at compiled speed. If one is refused, none is taken."""
+        return self._apply(values, time, None, fields)
+
+    @property
+    def k(self) -> int:
+        """The number of updates so far."""
+        return int(self._table[0, plan.K]) if self._core else 0
+
+    @property
+    def estimate(self) -> list[float] | None:
+        """The forecast of the next parameter; before the first update, `initial`."""
+        if self._core is None or not self._table[0, plan.K]:
+            return list(self._method.initial) if self._method.initial else None
+        return self._table[0, plan.THETA : plan.THETA + self._core.dimension].tolist()  # type: ignore[no-any-return]
+
+    @property
+    def lower(self) -> list[float] | None:
+        """With `upper`, a 95% interval for the parameter, or None where there is no honest one."""
+        return self._bound(1)
+
+    @property
+    def upper(self) -> list[float] | None:
+        return self._bound(2)
+
+    @property
+    def probes(self) -> list[list[float]] | None:
+        """In a closed loop, the points to measure next."""
+        if self._core is None or not self._core.probe_count:
+            return None
+        return self._core.peek(self._table[0]).probes[0].tolist()  # type: ignore[no-any-return]
+
+    @property
+    def alerts(self) -> list[str]:
+        return alert_names(int(self._table[0, plan.RAISED])) if self._core else []
+
+    def save(self) -> bytes:
+        """The whole state, for `restore`."""
+        saved: dict[str, Any] = {"format": _FORMAT, "meaning": self._method.meaning}
+        if self._core:
+            saved |= {"size": self._core.size, "row": self._table[0].tolist()}
+            saved |= {"interval": [self.lower, self.upper]}
+        return json.dumps(saved).encode()
+
+    def restore(self, data: bytes) -> None:
+        """Go on from saved state, exactly as the saved tracker would have. Its step may have been another."""
+        try:
+            saved = json.loads(data)
+            version, meaning = saved["format"], saved["meaning"]
+            row = np.array([saved.get("row", [])], dtype=np.float64)
+        except (ValueError, TypeError, KeyError) as error:
+            raise ValueError("this is not the saved state of a Tracker") from error
+        if version != _FORMAT:
+            raise ValueError(f"the state has format {version}, which needs a newer driftline")
+        if meaning != self._method.meaning:
+            raise ValueError(f"the state is that of the gain {meaning}, not of {self._method.meaning}")
+        if (size := saved.get("size", self._method.value_size)) is None:
+            self._core, self._plain = None, False
+            return
+        core = Core(self._method, size)
+        if "row" in saved and (row.shape != (1, core.row_width) or not np.isfinite(row).all()):
+            raise ValueError("the saved state is damaged")
+        self._adopt(core, row if "row" in saved else core.blank([self._key]))
+        self._show_interval(*saved.get("interval", (None, None)))
+
+    def _adopt(self, core: Core, table: Array) -> None:
+        self._core, self._table = core, table
+        self._outcome = np.full((1, core.result_width), math.nan)
+        # One bare number at a time is the common case. Where the gain takes any, it skips the checks.
+        self._one = np.zeros((1, 1))
+        self._arguments = (core.plans, table, np.zeros(1, np.int64), self._one, self._outcome)
+        self._plain = core.observation_width == 1 and core.always_updates
+
+    def _bound(self, which: int) -> list[float] | None:
+        if self._core is None:
+            return None
+        start = plan.ESTIMATE + which * self._core.dimension
+        bound: list[float] = self._outcome[0, start : start + self._core.dimension].tolist()
+        return None if math.isnan(bound[0]) else bound
+
+    def _show_interval(self, lower: Any, upper: Any) -> None:
+        if lower is not None:
+            self._outcome[0, plan.ESTIMATE + len(lower) : plan.ESTIMATE + 3 * len(lower)] = [*lower, *upper]
+
+    def _observations(
+        self, values: ArrayLike, time: Any, k: int | None, fields: dict[str, Any]
+    ) -> tuple[Core, Array]:
+        gain = self._method.gain
+        value = _numbers("the value", values, gain.booleans)
+        if value.ndim not in (1, 2):
+            raise ValueError("each value must be a number or a list of numbers")
+        count, size = len(value), value.shape[1] if value.ndim == 2 else 1
+        core = self._core or Core(self._method, size)
+        if size != core.size and count:
+            raise ValueError(f"the value has {size} numbers, but this tracker takes {core.size}")
+        wanted = [*gain.fields(core.size), *[("time", 1)] * gain.timed]
+        if unknown := set(fields) - {name for name, _ in wanted}:
+            raise ValueError(f"the gain {gain.kind} has no field {', '.join(sorted(unknown))}")
+        columns = [value.reshape(count, core.size)]
+        for name, width in wanted:
+            given = time if name == "time" else fields.get(name)
+            if given is None or (column := _numbers(name, given, booleans=True)).size != count * width:
+                raise ValueError(f"each observation needs {name}, with {width} number{'s' * (width > 1)}")
+            columns.append(column.reshape(count, width))
+        if gain.closed_loop:
+            first = self.k if k is None else k if k >= 0 else math.inf
+            columns.append(np.arange(count, dtype=np.float64).reshape(count, 1) + first)
+        return core, np.hstack(columns)
+
+    def _apply(self, values: Any, time: Any, k: int | None, fields: dict[str, Any]) -> History:
+        core, observations = self._observations(values, time, k, fields)
+        table = self._table.copy() if self._core else core.blank([self._key])
+        results = core.update(table, np.zeros(len(observations), np.int64), observations)
+        if len(refused := np.flatnonzero(results.status > HISTORY)):
+            why = _REFUSALS.get(int(results.status[refused[0]]), self._method.gain.domain)
+            raise ValueError(why if len(observations) == 1 else f"Row {refused[0]}: {why}")
+        if len(observations):
+            self._adopt(core, table)
+            self._show_interval(results.lower[-1], results.upper[-1])
+        kept = slice(None) if (updated := results.status == UPDATED).all() else updated
+        columns = {name: getattr(results, name)[kept] for name in History.__annotations__}
+        masks = columns.pop("alerts")
+        return History(**columns, alerts={name: masks >> bit & 1 > 0 for bit, name in enumerate(ALERTS)})
