@@ -1,0 +1,69 @@
+"""A block whose rows are each one well-formed line, read by columns with no object per cell."""
+
+import msgspec
+import numpy as np
+
+from pipeline.engine.limits import MAX_PAYLOAD_BYTES
+from pipeline.engine.records import Floats, Integers
+from pipeline.files import scan
+from pipeline.files.rows import Rows
+from pipeline.files.scan_times import iso_seconds
+
+_decode_floats = msgspec.json.Decoder(list[float]).decode
+
+
+class CleanRows(Rows):
+    def __init__(
+        self, block: bytes, first_line: int, starts: Integers, ends: Integers, spans: Integers
+    ) -> None:
+        self._block = block
+        self._data = np.frombuffer(block, np.uint8)
+        self._starts, self._ends, self._spans = starts, ends, spans
+        self.lines = spans[:, 0] + first_line
+        self.rejections = []
+
+    def __getitem__(self, position: int) -> bytes:
+        return self._block[self._spans[position, 1] : self._spans[position, 2]]
+
+    def cell(self, position: int, column: int) -> str:
+        return self._text(self._starts.item(column, position), self._ends.item(column, position))
+
+    def distinct(self, column: int) -> tuple[list[str], Integers]:
+        starts, ends = self._starts[column], self._ends[column]
+        slots = np.full(4 << len(self).bit_length(), -1)
+        firsts, codes = np.empty_like(starts), np.empty_like(starts)
+        firsts = firsts[: scan.number_texts(self._data, starts, ends, slots, firsts, codes)]
+        return list(map(self._text, starts[firsts].tolist(), ends[firsts].tolist())), codes
+
+    def numbers(self, column: int, mark: str | None) -> Floats:
+        """msgspec does the conversion, since it rounds exactly as float() does."""
+        starts, ends = self._starts[column], self._ends[column]
+        text, plain = np.empty(len(self._block) + 3 * len(self) + 1, np.uint8), np.empty(len(self), np.uint8)
+        size = scan.gather_numbers(self._data, starts, ends, ord(mark) if mark else -1, text, plain)
+        if not plain.any():
+            return super().numbers(column, mark)
+        text[0], text[size] = b"[]"
+        values = np.fromiter(_decode_floats(text[: size + 1].data), float, len(self))
+        values[plain == 0] = np.nan
+        return values
+
+    def times(self, column: int) -> Floats:
+        seconds = np.empty(len(self))
+        iso_seconds(self._data, self._starts[column], self._ends[column], seconds)
+        return seconds
+
+    def _text(self, start: int, end: int) -> str:
+        return self._block[start:end].decode(errors="surrogateescape").replace('""', '"')
+
+
+def clean_rows(block: bytes, delimiter: str, width: int, first_line: int) -> CleanRows | None:
+    """None if the block holds anything that the csv module should look at."""
+    lines = block.count(b"\n")
+    if delimiter == " " or not delimiter.isascii() or lines * width > 4 * len(block):
+        return None
+    starts, ends = np.empty((2, width, lines), np.int64)
+    spans = np.empty((lines, 3), np.int64)
+    count = scan.find_cells(np.frombuffer(block, np.uint8), ord(delimiter), starts, ends, spans)
+    if count <= 0 or np.max(spans[:count, 2] - spans[:count, 1]) > MAX_PAYLOAD_BYTES:
+        return None
+    return CleanRows(block, first_line, starts[:, :count], ends[:, :count], spans[:count])

@@ -1,0 +1,119 @@
+"""One run over one file: read, update, write, and save the state last."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+from pipeline.engine.engine import Engine
+from pipeline.engine.settings import TrackerSettings
+from pipeline.errors import RunError, UsageError
+from pipeline.files import outputs
+from pipeline.files.console import note, progress_bar
+from pipeline.files.interrupts import Interrupts
+from pipeline.files.options import ReadOptions
+from pipeline.files.panels import Panels
+from pipeline.files.plot import Plot
+from pipeline.files.reading import read_batches
+from pipeline.files.source import Source, open_source
+from pipeline.files.state import StateFile
+from pipeline.files.tally import Tally
+
+
+@dataclass(frozen=True)
+class Run:
+    file: str
+    trackers: Sequence[TrackerSettings]
+    options: ReadOptions
+    output: Path = outputs.STANDARD_OUTPUT
+    diagnostics: Path | None = None
+    dead_letters: Path | None = None
+    state: Path | None = None
+    plot: Path | None = None
+    config: Path | None = None
+    strict: bool = False
+
+    def execute(self) -> None:
+        self._check_paths()
+        plot = Plot(self.plot, self._title()) if self.plot else None
+        state = StateFile(self.state) if self.state else None
+        engine = Engine(self.trackers, keep_changes=False)
+        with (
+            open_source(self.file, self.options.encoding) as source,
+            Interrupts(live=source.live) as interrupts,
+        ):
+            if state:
+                state.restore(engine)
+            tally = self._track(source, engine, plot, interrupts)
+            for line in tally.lines():
+                note(line)
+            if plot:
+                plot.save()
+            # A run that fails must be safe to repeat, so it leaves the state as it was.
+            if self.strict and tally.rejected:
+                unsaved = f" {self.state} is unchanged." if state else ""
+                raise RunError(f"--strict allows no rejected row; --dead-letters FILE lists them.{unsaved}")
+            if state:
+                state.save(engine)
+
+    def _track(self, source: Source, engine: Engine, plot: Plot | None, interrupts: Interrupts) -> Tally:
+        tally = Tally([tracker.name for tracker in self.trackers])
+        panels = Panels(plot, self.trackers) if plot else None
+        # A bar would be torn up by estimates that scroll through the same terminal.
+        hidden = source.live or (self.output == outputs.STANDARD_OUTPUT and sys.stdout.isatty())
+        with ExitStack() as stack:
+            writers = [stack.enter_context(writer) for writer in self._writers(source.live)]
+            bar = stack.enter_context(progress_bar(source.name, source.size, hidden=hidden))
+            for batch in interrupts.until_signal(read_batches(source, self.trackers, self.options)):
+                output = batch.process(engine)
+                for write in writers:
+                    write(output)
+                if panels:
+                    panels.add(output, batch)
+                tally.add(output)
+                bar.update(source.bytes_done() - bar.n)
+        return tally
+
+    def _writers(self, live: bool) -> list[AbstractContextManager[outputs.Writer]]:
+        """Estimates come last: whoever sees an answer can then find its diagnostics and dead letters."""
+        writers = [outputs.dead_letter_writer(self.dead_letters, live=live)] if self.dead_letters else []
+        writers += [outputs.diagnostics_writer(self.diagnostics, live=live)] if self.diagnostics else []
+        return [*writers, outputs.estimates_writer(self.output, self.trackers, live=live)]
+
+    def _title(self) -> str:
+        name = "standard input" if self.file == "-" else Path(self.file).name
+        first, *others = self.trackers
+        return name if others else f"{name}: {first.gain.kind} of {', '.join(first.value)}"
+
+    def _check_paths(self) -> None:
+        messages = {
+            "--output": self.output,
+            "--diagnostics": self.diagnostics,
+            "--dead-letters": self.dead_letters,
+        }
+        written = {**messages, "--state": self.state, "--plot": self.plot}
+        files = {flag: path for flag, path in written.items() if path and not outputs.is_stream(path)}
+        read = {"the input": Path("/dev/stdin" if self.file == "-" else self.file), "--config": self.config}
+        named = [(flag, path) for flag, path in (files | read).items() if path]
+        for (flag, path), (other, its) in combinations(named, 2):
+            if flag in files and _same_file(path, its):
+                raise UsageError(f"{flag} {path} would overwrite {other}. Give it another name.")
+        if self.output == outputs.STANDARD_OUTPUT and _is_standard_output(read["the input"]):
+            raise UsageError("Standard output goes to the input file. Send it to another.")
+        for flag, place in messages.items():
+            if place:
+                outputs.check_output(flag, place)
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+
+
+def _is_standard_output(path: Path | None) -> bool:
+    try:
+        return bool(path and path.is_file() and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno())))
+    except OSError:
+        return False

@@ -1,0 +1,42 @@
+"""The closing count of accepted and rejected rows."""
+
+from collections import Counter
+
+import orjson
+
+from pipeline.engine.output import Output
+from pipeline.files.console import shown
+
+_EXAMPLES = 3
+
+
+class Tally:
+    def __init__(self, trackers: list[str]) -> None:
+        self._outcomes: dict[str, Counter[str]] = {name: Counter() for name in trackers}
+        self._reasons: dict[str, Counter[str]] = {name: Counter() for name in trackers}
+        self._examples: dict[tuple[str, str], str] = {}
+
+    @property
+    def rejected(self) -> int:
+        return sum(outcomes["rejected"] for outcomes in self._outcomes.values())
+
+    def add(self, output: Output) -> None:
+        for name, own in output.trackers.items():
+            self._outcomes[name] += own.outcomes
+            self._reasons[name] += own.reasons
+            if len(self._examples) < _EXAMPLES and any((name, r) not in self._examples for r in own.reasons):
+                for _, value in own.dead_letters()[1]:
+                    letter = orjson.loads(value or b"")
+                    example = f"line {letter['line']}: {shown(letter['detail'], 200)}"
+                    self._examples.setdefault((name, letter["reason"]), example)
+
+    def lines(self) -> list[str]:
+        """The first row rejected for each of a few reasons, and then the counts of each tracker."""
+        lines = list(dict.fromkeys(self._examples.values()))[:_EXAMPLES]
+        for name, outcomes in self._outcomes.items():
+            rejected = outcomes["rejected"]
+            line = f"{outcomes.total() - rejected} accepted, {rejected} rejected"
+            if rejected:
+                line += f" ({', '.join(f'{n} {reason}' for reason, n in self._reasons[name].most_common())})"
+            lines.append(f"{name}: {line}" if len(self._outcomes) > 1 else line)
+        return lines
