@@ -14,7 +14,7 @@ from pipeline.engine.reasons import Reason
 from pipeline.engine.records import Integers, Messages, Rejection, pick
 from pipeline.engine.settings import TrackerSettings
 from pipeline.theory.live import error_bound
-from pipeline.tracking.core import ALERTS, Status
+from pipeline.tracking.core import Status, alert_names
 
 _OUTCOMES = {Status.UPDATED: "updated", Status.HISTORY: "history", Status.ASKED: "asked"}
 _MONITORS = ("gain_variance", "gain_variance_limit", "lambda_min", "lambda_max")
@@ -122,10 +122,6 @@ class Output:
     def dead_letters(self) -> Messages:
         """Those of all trackers, in the order of the records."""
         return in_order([output.dead_letters() for output in self.trackers.values() if output.rejections])
-
-
-def alert_names(mask: int) -> list[str]:
-    return [name for bit, name in enumerate(ALERTS) if mask >> bit & 1] if mask else []
 
 
 def _latest(blocks: list[Estimates]) -> list[Estimates]:

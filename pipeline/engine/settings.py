@@ -76,6 +76,8 @@ class TrackerSettings(Method):
                 f"`value` lists {len(self.value)} fields, but with these settings the gain takes "
                 f"{self.value_size}; list that many, or add a tracker for each field"
             )
+        if len(self.value) > 1:
+            self.dimension(len(self.value))
         return self
 
     @property

@@ -2,8 +2,10 @@
 
 A key's record has the key `TRACKER:KEY`. Its value, little-endian:
 
-    u8 version | u8 1 if `heard` follows | u16 size of the values | u32 CRC-32 of the method's meaning
-    f64 row, as many as the core has | f64 heard, under a `ttl`
+    u8 version | u8 flags | u16 size of the values | u32 CRC-32 of the method's meaning
+    f64 row, as many as the core has | f64 when the key was last heard from, under a `ttl`
+
+The flags are 1 if that last number is there, and 2 if `value` was a list of fields.
 
 A tracker with a `ttl` also has one with the key `TRACKER`:
 
@@ -25,6 +27,7 @@ from pipeline.errors import UsageError
 VERSION = 1
 _HEADER = struct.Struct("<BBHI")
 _CLOCK = struct.Struct("<B7xdd")
+_HEARD, _LISTED = 1, 2
 _SNAPSHOT_KEYS = 10_000
 
 
@@ -119,7 +122,8 @@ class Ledger:
         layout = np.dtype([("header", "V8"), ("numbers", "<f8", (width + bool(expiry),)), ("end", "S1")])
         data = bytearray(len(rows) * layout.itemsize)
         values = np.frombuffer(data, layout)
-        values["header"] = np.void(_HEADER.pack(VERSION, bool(expiry), size, self._meaning))
+        flags = _HEARD * bool(expiry) | _LISTED * (len(self._actors.tracker.value) > 1)
+        values["header"] = np.void(_HEADER.pack(VERSION, flags, size, self._meaning))
         values["numbers"][:, :width] = table.rows[rows]
         values["end"] = b"\n"
         if expiry:
@@ -144,23 +148,28 @@ class Ledger:
         table.put(key, numbers[:width])
         if actors.expiry:
             # The table's own key object, so that a second copy of each key is not kept.
-            actors.expiry.heard[table.keys[table.index[key]]] = float(numbers[-1]) if value[1] else NEVER
+            actors.expiry.heard[table.keys[table.index[key]]] = (
+                float(numbers[-1]) if value[1] & _HEARD else NEVER
+            )
 
     def _check_header(self, header: bytes, length: int) -> int:
         """The size of the values, if a record with this header and length suits the tracker."""
         if length < _HEADER.size:
             raise ValueError("is damaged")
-        _, timed, size, meaning = _HEADER.unpack(header)
+        _, flags, size, meaning = _HEADER.unpack(header)
         expected = self._actors.tracker.size
         fix = "put the earlier settings back, or give the tracker a new name to start afresh"
         if meaning != self._meaning:
             raise ValueError(f"was made with another gain or dimension: {fix}")
         if expected not in (None, size):
             raise ValueError(f"has values of dimension {size}, and the settings give {expected}: {fix}")
+        if expected is None and flags & _LISTED:
+            # Left to go on, every observation of these keys would be a dead letter.
+            raise ValueError(f"has values of dimension {size}, and `value` now names one field: {fix}")
         try:
             table = self._actors.table(size)
         except ValueError as error:
             raise ValueError(f"has values of dimension {size}, but {error}: {fix}") from None
-        if length != _HEADER.size + 8 * (table.core.row_width + timed):
+        if length != _HEADER.size + 8 * (table.core.row_width + (flags & _HEARD)):
             raise ValueError("is damaged")
         return int(size)
