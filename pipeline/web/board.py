@@ -1,11 +1,12 @@
 """All that the dashboard shows, built from output messages alone. It does no I/O."""
 
-from collections.abc import Iterable
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator
+from itertools import filterfalse, islice
 from typing import TYPE_CHECKING, Any
 
 from pipeline.web.dead_letters import DeadLetters
 from pipeline.web.key_view import KeyView
+from pipeline.web.name_index import Matches
 from pipeline.web.tracker_view import TrackerView
 
 if TYPE_CHECKING:
@@ -36,10 +37,10 @@ class Board:
     def overview(self, tracker: str = "", search: str = "", page: int = 0) -> dict[str, Any]:
         """The totals, and one page of the matching keys of that tracker or of all."""
         views = self.trackers.values()
-        groups = _ranked([view for view in views if tracker in ("", view.name)], search)
-        matches = sum(map(len, groups))
+        found = {view: view.names.search(search) for view in views if tracker in ("", view.name)}
+        matches = sum(len(exact) + len(others) for exact, others in found.values())
         page = min(page, max(matches - 1, 0) // PAGE_SIZE)
-        shown = islice(chain.from_iterable(groups), page * PAGE_SIZE, (page + 1) * PAGE_SIZE)
+        shown = islice(_ranked(found), page * PAGE_SIZE, (page + 1) * PAGE_SIZE)
         return {
             "source": self.source,
             "problem": self.problem,
@@ -66,14 +67,11 @@ class Board:
         return owner.keys[key].detail(coordinate) | {"labels": owner.labels}
 
 
-def _ranked(trackers: list[TrackerView], search: str) -> list[list[KeyView]]:
+def _ranked(found: dict[TrackerView, Matches]) -> Iterator[KeyView]:
     """The key named exactly, lest `5` be lost among `15` and `25`; then alerting keys; then the rest."""
-    exact, alerting, quiet = [], [], []
-    for tracker in trackers:
-        found = tracker.search(search)
-        if search:
-            exact.append([view for view in found if view.name == search])
-            found = [view for view in found if view.name != search]
-        alerting.append([view for view in found if view in tracker.alerting])
-        quiet.append([view for view in found if view not in tracker.alerting])
-    return exact + alerting + quiet
+    for matches in found.values():
+        yield from matches.exact
+    for tracker, matches in found.items():
+        yield from filter(tracker.alerting.__contains__, matches.others if tracker.alerting else ())
+    for tracker, matches in found.items():
+        yield from filterfalse(tracker.alerting.__contains__, matches.others)

@@ -1,10 +1,10 @@
 """The keys of one tracker, within a fixed budget of memory."""
 
 from collections.abc import Iterable, Sequence
-from operator import attrgetter
 
 from pipeline.web.key_view import KeyView
 from pipeline.web.messages import UNREADABLE, Record, decode_diagnostics, decode_estimate
+from pipeline.web.name_index import NameIndex
 
 MAX_KEYS = 250_000
 HISTORY_BYTES = 96 * 2**20
@@ -19,6 +19,7 @@ class TrackerView:
         self.name = name
         self.labels = labels
         self.keys: dict[bytes, KeyView] = {}
+        self.names = NameIndex()
         self.alerting: set[KeyView] = set()
         self.estimates = self.unreadable = self.dropped_keys = 0
         self._max_keys = max_keys
@@ -26,8 +27,6 @@ class TrackerView:
         self._dimension = 1
         self._batches = 0
         self._watched: dict[KeyView, int] = {}
-        self._sorted: list[KeyView] = []
-        self._keys_changed = False
 
     def add_estimates(self, records: Iterable[Record]) -> None:
         """Messages of other trackers are passed over, since trackers may share a topic."""
@@ -75,21 +74,13 @@ class TrackerView:
             del self._watched[oldest]
             oldest.shrink(self._rows)
 
-    def search(self, text: str) -> list[KeyView]:
-        """The keys that contain `text` in any case, sorted by name."""
-        if self._keys_changed:
-            self._sorted = sorted(self.keys.values(), key=attrgetter("name"))
-            self._keys_changed = False
-        text = text.casefold()
-        return [view for view in self._sorted if text in view.name.casefold()] if text else self._sorted
-
     def _view(self, key: bytes | None, name: str | None) -> KeyView:
         if key is None:  # A tool that copies topics may have dropped it.
             key = (name or "").encode()
         view = self.keys.get(key)
         if view is None:
             view = self.keys[key] = KeyView(key, name)
-            self._keys_changed = True
+            self.names.add(view)
         view.seen = self._batches
         return view
 
@@ -110,7 +101,7 @@ class TrackerView:
         del self.keys[view.key]
         self.alerting.discard(view)
         self._watched.pop(view, None)
-        self._sorted, self._keys_changed = [], True
+        self.names.remove(view)
 
     def _keep_within_budget(self) -> None:
         self._batches += 1

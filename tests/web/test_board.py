@@ -39,6 +39,13 @@ def test_pages_cover_every_key_once_and_stop_at_the_last(board, p99):
     assert listed(board, page=99) == names[-7:]
 
 
+def test_a_repeated_search_sees_keys_come_and_go(board, p99):
+    p99.add_estimates(estimate(f"host-{i}") for i in range(100))
+    assert listed(board, search="t-99") == ["host-99"]
+    p99.add_estimates([estimate("host-990"), (b"host-99", None)])
+    assert listed(board, search="t-99") == ["host-990"]
+
+
 def test_a_vector_is_drawn_by_coordinate(board, p99):
     p99.add_estimates([estimate("a", 1, [10, 20]), estimate("a", 2, [11, 22], lower=None)])
     first, second = board.open_key("p99", b"a")["estimates"]["coordinates"]

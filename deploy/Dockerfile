@@ -1,0 +1,25 @@
+# From the top of the repository: docker build -f deploy/Dockerfile -t driftline:0.1.0 .
+
+FROM python:3.11-slim-bookworm AS base
+# Numba keys its cache by CPU model. Code for a generic CPU stays valid wherever the image runs.
+ENV PATH=/opt/driftline/venv/bin:$PATH \
+    DRIFTLINE_CACHE_DIR=/opt/driftline/cache \
+    NUMBA_CPU_NAME=generic \
+    MPLCONFIGDIR=/tmp/matplotlib
+
+FROM base AS build
+WORKDIR /source
+COPY LICENSE README.md constraints.txt pyproject.toml ./
+COPY pipeline pipeline
+RUN python -m venv --without-pip /opt/driftline/venv \
+    && pip --python /opt/driftline/venv/bin/python install --no-cache-dir --constraint constraints.txt .
+COPY deploy/warm.py deploy/warm.py
+RUN /opt/driftline/venv/bin/python -I deploy/warm.py \
+    && chmod -R a+rX /opt/driftline
+
+FROM base
+COPY --from=build /opt/driftline /opt/driftline
+USER 10001:10001
+EXPOSE 8400 9400
+ENTRYPOINT ["driftline"]
+CMD ["worker", "/etc/driftline/settings.toml"]

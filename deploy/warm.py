@@ -1,0 +1,30 @@
+"""Compile all that driftline compiles, into DRIFTLINE_CACHE_DIR, so that a container starts at once."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from pipeline.kafka import wire_read, wire_write
+
+TABLE = "key,time,value\na,2026-01-01T00:00:00Z,1.5\na,2026-01-01T00:00:01Z,2.5\n"
+
+
+def python(*arguments: str | Path) -> None:
+    # Isolated: the cache is keyed by path, so it must be of the installed package, not of a checkout here.
+    subprocess.run([sys.executable, "-I", "-m", *arguments], check=True, stdout=subprocess.DEVNULL)
+
+
+def main() -> None:
+    python("pipeline.tracking.warm")
+    wire_read.warm_up()
+    wire_write.warm_up()
+    with tempfile.TemporaryDirectory() as folder:  # A run takes in the file reader and the engine.
+        table = Path(folder, "table.csv")
+        table.write_text(TABLE)
+        python("pipeline", "run", table)
+        python("pipeline", "run", table, "--output", table.with_name("estimates.csv"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Feeding the dashboard from the output topics."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import aclosing
+
+import structlog
+
+from pipeline.engine.settings import TrackerSettings
+from pipeline.kafka.follow import follow
+from pipeline.kafka.settings import KafkaSettings
+from pipeline.web.board import Board
+from pipeline.web.dashboard import serve_dashboard
+from pipeline.web.messages import Record
+from pipeline.web.settings import Address
+
+# Offsets a partition: a few seconds' reading, so that the page is live whatever the topics hold.
+BACKLOG = 500_000
+
+Sink = Callable[[Iterable[Record]], None]
+log = structlog.get_logger()
+
+
+async def show_topics(kafka: KafkaSettings, trackers: Sequence[TrackerSettings], address: Address) -> None:
+    board = Board([tracker.name for tracker in trackers], f"{kafka.group_id} on {kafka.bootstrap_servers}")
+    for tracker in trackers:
+        board.trackers[tracker.name].labels = _labels(tracker)
+    sinks = _sinks_by_topic(board, kafka, trackers)
+    async with serve_dashboard(address, board) as url, aclosing(follow(kafka, sinks, BACKLOG)) as arriving:
+        log.info("serving the dashboard", url=url)
+        async for news in arriving:
+            _log_change(board.problem, news.problem)
+            board.problem = news.problem
+            board.skipped += news.skipped
+            for sink in sinks[news.topic] if news.topic else ():
+                sink(zip(news.keys, news.values, strict=True))
+            await asyncio.sleep(0)  # The page is served between batches, however fast they come.
+
+
+def _labels(tracker: TrackerSettings) -> Sequence[str]:
+    return tracker.gain.labels(tracker.size or 1) or (tracker.value if len(tracker.value) > 1 else ())
+
+
+def _sinks_by_topic(
+    board: Board, kafka: KafkaSettings, trackers: Sequence[TrackerSettings]
+) -> dict[str, list[Sink]]:
+    sinks: dict[str, list[Sink]] = defaultdict(list)
+    sinks[kafka.dead_letters_topic].append(board.dead_letters.add)
+    for tracker in trackers:
+        view = board.trackers[tracker.name]
+        sinks[kafka.estimates_topic(tracker)].append(view.add_estimates)
+        sinks[kafka.diagnostics_topic(tracker)].append(view.add_diagnostics)
+    return sinks
+
+
+def _log_change(before: str | None, problem: str | None) -> None:
+    if problem and problem != before:
+        log.warning("waiting", problem=problem)
+    elif before and not problem:
+        log.info("reading every topic")

@@ -1,0 +1,115 @@
+"""Each file under its own checker, and against the product where that cannot know. None runs Docker."""
+
+import re
+import shlex
+from importlib.metadata import version
+
+import pytest
+import yaml
+from prometheus_client import generate_latest
+
+from pipeline.cli import _parser
+from pipeline.config import load_settings
+from pipeline.kafka.status import WorkerStatus
+from pipeline.web.metrics import registry_for
+from tests.deploy.tools import ROOT, complaints
+
+MANIFESTS = sorted((ROOT / "deploy/kubernetes").iterdir())
+RESOURCES = [resource for path in MANIFESTS for resource in yaml.safe_load_all(path.read_text())]
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+RULES = ROOT / "deploy/prometheus/alerts.yml"
+
+
+def resources(kind):
+    return [resource for resource in RESOURCES if resource["kind"] == kind]
+
+
+@pytest.mark.parametrize(
+    ("command", "files", "right", "wrong"),
+    [
+        ("hadolint", ["deploy/Dockerfile"], "USER 10001:10001", "USER root"),
+        ("check-jsonschema --builtin-schema vendor.compose-spec", ["docker-compose.yml"], "ports:", "port:"),
+        ("docker-compose -f {} config --quiet", ["docker-compose.yml"], "\n  topic:", "\n  other:"),
+        ("kubernetes-validate --strict", MANIFESTS[::-1], "livenessProbe", "livelinessProbe"),
+        ("promtool check rules", [RULES], "sum by (job, le)", "sum by job, le"),
+    ],
+    ids=["hadolint", "compose-spec", "docker-compose", "kubernetes", "promtool"],
+)
+def test_a_checker_passes_our_files_and_fails_a_spoilt_copy(command, files, right, wrong, tmp_path):
+    def check(*paths):
+        before, _, after = command.partition("{}")
+        return complaints(*before.split(), *paths, *after.split())
+
+    assert check(*files) is None
+    original = ROOT / files[0]
+    spoilt = tmp_path / original.name
+    spoilt.write_text(original.read_text().replace(right, wrong))
+    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
+    assert check(spoilt)
+
+
+def test_every_alert_fires_when_it_should_and_not_on_a_near_miss():
+    cases = ROOT / "tests/deploy/alert_cases.yml"
+    assert complaints("promtool", "test", "rules", cases) is None
+    assert set(re.findall(r"alert: (\w+)", RULES.read_text())) == set(
+        re.findall(r"Driftline\w+", cases.read_text())
+    )
+
+
+def test_the_rules_the_autoscaler_and_the_manual_name_real_metrics():
+    def named(path):
+        return set(re.findall(r"driftline_\w+", (ROOT / path).read_text()))
+
+    text = generate_latest(registry_for(WorkerStatus())).decode()
+    served = {
+        name for name in re.findall(r"# TYPE (\w+)", text) if not re.search("_process_|_created$", name)
+    }
+    used = named(RULES) | named("deploy/kubernetes/autoscaler.yaml")
+    assert {name.removesuffix("_bucket") for name in used} <= served
+    assert served <= named("docs/deployment.md")
+
+
+def test_compose_publishes_on_loopback_only():
+    published = [port for service in SERVICES.values() for port in service.get("ports", [])]
+    assert published == ["127.0.0.1:9092:9092", "127.0.0.1:8400:8400"]
+
+
+def test_compose_runs_real_commands_on_the_topic_its_trackers_read():
+    parsed = {
+        name: _parser().parse_args(shlex.split(service["command"]))
+        for name, service in SERVICES.items()
+        if "build" in service
+    }
+    settings, producer = load_settings(ROOT / "deploy/demo.toml", need_kafka=True), parsed["demo-data"]
+    assert {tracker.topic for tracker in settings.trackers} == {producer.topic}
+    assert f"--topic {producer.topic} " in SERVICES["topic"]["command"]
+    assert settings.kafka.bootstrap_servers == producer.kafka
+    assert f"//{producer.kafka}," in SERVICES["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
+    assert f":{settings.http.address.port}/readyz" in SERVICES["worker"]["healthcheck"]["test"][-1]
+    assert SERVICES["dashboard"]["ports"][0].endswith(f":{parsed['dashboard'].listen.port}")
+
+
+@pytest.mark.parametrize("deployment", resources("Deployment"), ids=lambda found: found["metadata"]["name"])
+def test_a_pod_gets_valid_settings_from_its_config_map_and_secret(deployment, tmp_path, monkeypatch):
+    [config_map], [secret] = resources("ConfigMap"), resources("Secret")
+    [container] = deployment["spec"]["template"]["spec"]["containers"]
+    for variable in container["env"]:
+        monkeypatch.setenv(
+            variable["name"], secret["stringData"][variable["valueFrom"]["secretKeyRef"]["key"]]
+        )
+    path = _parser().parse_args(container["args"]).config
+    (tmp_path / path.name).write_text(config_map["data"][path.name])
+
+    settings = load_settings(tmp_path / path.name, need_kafka=True)
+    assert settings.kafka.sasl_password.get_secret_value() == secret["stringData"]["password"]
+    mounts = {mount["mountPath"] for mount in container["volumeMounts"]}
+    assert {str(path.parent), str(settings.kafka.ssl_cafile.parent)} <= mounts
+    assert all(port["containerPort"] == settings.http.address.port for port in container.get("ports", []))
+    assert container["image"] == f"driftline:{version('driftline')}"
+
+
+def test_the_image_is_built_from_files_that_exist_and_reach_the_builder():
+    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", (ROOT / "deploy/Dockerfile").read_text(), re.MULTILINE)
+    sources = set(" ".join(copies).split())
+    assert sources == set(re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE))
+    assert [source for source in sources if not (ROOT / source).exists()] == []
