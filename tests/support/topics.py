@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import (
     OFFSET_BEGINNING,
     Consumer,
+    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaException,
     Producer,
@@ -83,6 +84,16 @@ class Kafka:
         except KafkaException:
             return {}
 
+    def committed(self, group: str, topic: str) -> int:
+        """The sum of a group's committed offsets in a topic, or 0 while its coordinator cannot say."""
+        try:
+            answer = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])[
+                group
+            ].result()
+        except KafkaException:
+            return 0
+        return sum(max(place.offset, 0) for place in answer.topic_partitions if place.topic == topic)
+
     def producer(self, options: Mapping[str, Any] | None = None) -> Producer:
         ordered = {"enable.idempotence": True, "partitioner": "murmur2_random"}
         return Producer({**self.options, **ordered, **(options or {})})
@@ -95,7 +106,7 @@ class Kafka:
         reports = {"delivery.report.only.error": True, "on_delivery": lambda error, _: failures.append(error)}
         producer = self.producer({**reports, **(options or {})})
         for record in records:
-            send(producer, topic, Record(*record))
+            send(producer, topic, *record)
         if producer.flush(PATIENCE) or failures:
             raise RuntimeError(f"Not every record reached {topic}: {failures[:1] or 'timed out'}")
 
@@ -145,19 +156,20 @@ class Kafka:
         return [record.json for record in self.read(topic, at_least, timeout)]
 
 
-def send(producer: Producer, topic: str, record: Record) -> None:
-    as_is = record.value is None or isinstance(record.value, bytes)
-    value = record.value if as_is else json.dumps(record.value).encode()
+def send(
+    producer: Producer,
+    topic: str,
+    key: Any,
+    value: Any,
+    partition: int = -1,
+    timestamp: int = 0,
+    headers: Any = None,
+    *_: int,
+) -> None:
+    payload = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
     while True:
         try:
-            producer.produce(
-                topic,
-                value,
-                record.key,
-                record.partition,
-                timestamp=record.timestamp,
-                headers=record.headers or [],
-            )
+            producer.produce(topic, payload, key, partition, timestamp=timestamp, headers=headers or [])
         except BufferError:
             producer.poll(0.05)
         else:

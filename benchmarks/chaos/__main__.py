@@ -1,0 +1,64 @@
+"""Break local workers and brokers under load, once per seed, and check every estimate."""
+
+import argparse
+import shutil
+import signal
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.chaos.run import Result, Run, Shape, broken
+from deploy.local_kafka import Cluster, KafkaUnavailable
+
+# A broker that is back leads its partitions again at once, so that the next fault on it matters.
+_BROKERS = {"leader.imbalance.check.interval.seconds": 2, "log.segment.delete.delay.ms": 0}
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.chaos", description=__doc__)
+    parser.add_argument("--seed", type=int, default=1, help="the first seed (default: %(default)s)")
+    parser.add_argument("--runs", type=int, default=1, help="how many seeds, a minute or so each")
+    parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
+    parser.add_argument("--broken", choices=["double", "lose"], help="use a worker that lacks exactly-once")
+    arguments = parser.parse_args()
+    if arguments.runs < 1:
+        parser.error("--runs must be at least 1")
+    return arguments
+
+
+def _list(counts: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {what}" for what, count in sorted(counts.items())) or "none"
+
+
+def _print_row(seed: int, result: Result) -> None:
+    counts = result.faults.total(), result.observations, result.estimates, result.dead_letters, result.seconds
+    cells = [str(seed), *(f"{count:,.0f}" for count in counts), _list(result.problems)]
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    arguments = _arguments()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    shape = Shape(launcher=broken(arguments.broken)) if arguments.broken else Shape()
+    folder = Path(tempfile.mkdtemp(prefix="driftline-chaos-"))
+    print(f"Logs go to {folder}, and are deleted if all is well.", file=sys.stderr)
+    results = []
+    try:
+        with Cluster(arguments.brokers, folder=folder, properties=_BROKERS) as cluster:
+            print("| seed | faults | observations | estimates | dead letters | seconds | problems |")
+            print("|--:|--:|--:|--:|--:|--:|---|")
+            for seed in range(arguments.seed, arguments.seed + arguments.runs):
+                results.append(Run(cluster.brokers, seed, shape, folder / f"seed-{seed}").play())
+                _print_row(seed, results[-1])
+    except KafkaUnavailable as error:
+        sys.exit(str(error))
+    faults = sum((result.faults for result in results), Counter[str]())
+    print(f"\n{faults.total()} faults: {_list(faults)}.")
+    print(f"{sum(result.estimates for result in results):,} estimates were compared.")
+    if failed := sum(bool(result.problems) for result in results):
+        sys.exit(f"{failed} of {len(results)} runs had problems. See {folder}.")
+    shutil.rmtree(folder)
+
+
+main()

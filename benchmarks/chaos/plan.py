@@ -1,0 +1,37 @@
+"""The faults of one run, drawn from its seed."""
+
+import random
+from collections.abc import Sequence
+from itertools import cycle, islice
+from typing import NamedTuple
+
+SESSION_SECONDS = 3
+_WORKER_KINDS = ("kill", "freeze", "kill", "stop", "freeze")
+_BROKER_KINDS = ("kill", "freeze", "stop")
+
+
+class Fault(NamedTuple):
+    kind: str  # kill (SIGKILL), stop (SIGTERM) or freeze (SIGSTOP)
+    victim: int
+    pause: float  # Seconds before it.
+    seconds: float  # Until the victim is started again, or thawed.
+
+
+def worker_faults(seed: int, workers: int, count: int) -> list[Fault]:
+    return _draw(random.Random(f"workers {seed}"), _WORKER_KINDS, workers, count)
+
+
+def broker_faults(seed: int, brokers: int, count: int) -> list[Fault]:
+    return _draw(random.Random(f"brokers {seed}"), _BROKER_KINDS, brokers, count)
+
+
+def _draw(dice: random.Random, kinds: Sequence[str], victims: int, count: int) -> list[Fault]:
+    """The kinds are dealt and not drawn, so that even a short run has each of them."""
+    deck = list(islice(cycle(kinds), count))
+    dice.shuffle(deck)
+    # Most freezes outlast the session, so that the victim wakes to find its work given away.
+    seconds = {"kill": (0, 2), "stop": (0, 2), "freeze": (0.6 * SESSION_SECONDS, 2.6 * SESSION_SECONDS)}
+    return [
+        Fault(kind, dice.randrange(victims), dice.uniform(0.5, 3), dice.uniform(*seconds[kind]))
+        for kind in deck
+    ]

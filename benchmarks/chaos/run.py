@@ -1,0 +1,136 @@
+"""One seeded run: load, faults, a wait for the workers to catch up, and the check."""
+
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from benchmarks.chaos import load, plan
+from benchmarks.chaos.checker import Outputs, check
+from benchmarks.chaos.victims import Workers, break_broker
+from deploy.local_kafka import Broker
+from tests.support.topics import Kafka, unique
+from tests.support.waiting import wait_until
+from tests.support.worker import DRIFTLINE
+
+
+@dataclass(frozen=True)
+class Shape:
+    workers: int = 3
+    worker_faults: int = 8
+    broker_faults: int = 3
+    per_second: int = 1000
+    launcher: Sequence[str] = DRIFTLINE
+
+
+def broken(how: str) -> list[str]:
+    """A launcher for workers that `double` or `lose` estimates when they are interrupted."""
+    return [sys.executable, str(Path(__file__).with_name("broken_worker.py")), how]
+
+
+@dataclass(frozen=True)
+class Result:
+    faults: Counter[str]
+    observations: int
+    estimates: int
+    dead_letters: int
+    problems: Counter[str]
+    seconds: float
+
+
+class Run:
+    """Keeps the workers' logs and a timeline of the faults in `folder`."""
+
+    def __init__(self, brokers: Sequence[Broker], seed: int, shape: Shape, folder: Path) -> None:
+        self._brokers, self._seed, self._shape, self._folder = brokers, seed, shape, folder
+        self._kafka = Kafka(",".join(broker.address for broker in brokers))
+        self._group = unique(f"chaos-{seed}")
+        self._topic = f"{self._group}.input"
+        self._faults: Counter[str] = Counter()
+        self._over = threading.Event()
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def play(self) -> Result:
+        start = time.monotonic()
+        self._kafka.create_topic(self._topic, load.PARTITIONS)
+        settings = load.settings(self._kafka.address, self._group, self._topic)
+        workers = Workers(self._shape.workers, self._folder, settings, self._shape.launcher, self._note)
+        try:
+            workers.wait_until_joined()
+            self._storm(workers)
+            self._note("the load and the faults are over")
+            self._wait_until_caught_up()
+            workers.stop()
+        except TimeoutError as error:
+            workers.problems[f"stalls ({error})"] += 1
+        finally:
+            workers.kill()
+        inputs, outputs = self._kafka.read(self._topic), self._read_outputs()
+        problems = workers.problems + check(inputs, outputs)
+        if not problems:
+            self._kafka.delete_topics(
+                *(name for name in self._kafka.topics() if name.startswith(self._group))
+            )
+        estimates = sum(map(len, outputs.estimates.values()))
+        return Result(
+            self._faults,
+            len(inputs),
+            estimates,
+            len(outputs.dead_letters),
+            problems,
+            time.monotonic() - start,
+        )
+
+    def _storm(self, workers: Workers) -> None:
+        with ThreadPoolExecutor() as pool:
+            arguments = self._kafka, self._topic, self._seed, self._shape.per_second
+            producing = pool.submit(load.produce_until, self._over, *arguments)
+            try:
+                if len(self._brokers) > 1:
+                    breaking = pool.submit(self._break_brokers)
+                    self._break_workers(workers)
+                    breaking.result()
+                else:  # A worker that starts while its only broker is down rightly gives up.
+                    self._break_workers(workers)
+                    workers.wait_until_joined()
+                    self._break_brokers()
+                time.sleep(1)
+            finally:
+                self._over.set()
+            producing.result()
+
+    def _break_workers(self, workers: Workers) -> None:
+        for fault in plan.worker_faults(self._seed, self._shape.workers, self._shape.worker_faults):
+            workers.suffer(fault)
+            self._faults[f"worker {fault.kind}"] += 1
+
+    def _break_brokers(self) -> None:
+        for fault in plan.broker_faults(self._seed, len(self._brokers), self._shape.broker_faults):
+            if not self._over.is_set():
+                break_broker(self._brokers[fault.victim], fault, self._kafka, self._note)
+                self._faults[f"broker {fault.kind}"] += 1
+
+    def _wait_until_caught_up(self) -> None:
+        def caught_up(topic: str) -> bool:
+            ends = self._kafka.end_offsets(topic)
+            return bool(ends) and self._kafka.committed(self._group, topic) >= sum(ends.values())
+
+        wait_until(lambda: caught_up(self._topic), "the workers to read all input")
+        wait_until(lambda: caught_up(f"{self._group}.{load.REKEYED}.rekeyed"), "the re-keyed tracker")
+
+    def _read_outputs(self) -> Outputs:
+        read = self._kafka.read_json
+        return Outputs(
+            {name: read(f"{self._group}.{name}.estimates") for name in load.GAINS},
+            {name: read(f"{self._group}.{name}.diagnostics") for name in load.GAINS},
+            read(f"{self._group}.dead-letters"),
+        )
+
+    def _note(self, event: str) -> None:
+        with (self._folder / "faults.log").open("a") as log:
+            print(f"{datetime.now(UTC):%H:%M:%S.%f} {event}", file=log)
