@@ -160,4 +160,7 @@ def _unread(values: Floats, faults: dict[int, Rejection]) -> Iterator[int]:
 
 
 def _key_part(text: str) -> str:
-    return text if text.isascii() else key_text(text.strip().encode(errors="surrogateescape"))
+    """Without the padding of fixed-width exports, or the no-break spaces of text copied from a page."""
+    if not text.isascii():
+        text = key_text(text.replace("\xa0", " ").encode(errors="surrogateescape"))
+    return text.strip("\0").strip()

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.errors import UsageError
 from pipeline.files.console import shown
 from pipeline.files.dates import is_date
@@ -67,7 +68,7 @@ def find_layout(head: bytes, wanted: Collection[str], delimiter: str | None) -> 
     first_line = 1
     if declared := _DECLARED.match(head):
         delimiter, lines, first_line = delimiter or declared[1].decode("latin-1"), lines[1:], 2
-    head = b"\n".join([*lines, b""])
+    head = b"\n".join([*(line if len(line) <= MAX_PAYLOAD_BYTES else b"" for line in lines), b""])
     names = {_bare(name) for name in wanted if not _is_position(name)}
     tried = [
         _try(mark, split_rows(head, mark, first_line, last=True)[0], names)
@@ -102,7 +103,9 @@ def _try(delimiter: str, rows: list[Row], wanted: set[str]) -> tuple[tuple[float
         return (-1,), Layout(delimiter, names, first_line, sample, False)
     cells = [cell for row in sample[:20] for cell in row.cells]
     readable = sum(map(is_number, cells)) / (len(cells) or 1)
-    score = (found, bool(data), fitting > 0.5, delimiter != " " and len(names) > 1, fitting, readable)
+    splits = delimiter != " " and len(names) > 1
+    # A comma loses a tie: in `a;2,5` it is more likely a decimal mark than the semicolon is part of a cell.
+    score = (found, bool(data), fitting > 0.5, splits, fitting, readable, delimiter in ";\t|")
     return score, Layout(delimiter, names, first_line, sample, found > 0)
 
 

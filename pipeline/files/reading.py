@@ -59,7 +59,7 @@ def _heads(source: Source) -> Iterator[tuple[bytes, bool]]:
         head = head + block if head.strip() else block
         if len(head) > 4 * MAX_PAYLOAD_BYTES:
             break
-        if source.live or head.count(b"\n") >= HEAD_LINES:
+        if source.live or head.startswith(b"[") or head.count(b"\n") >= HEAD_LINES:
             yield head, False
     yield head, True
 
@@ -94,7 +94,7 @@ def _check_encoding(source: Source, lines: list[bytes], *, stop: bool) -> None:
     if stop and sum(bool(_CONTROL.search(line.replace(b"\0", b""))) for line in lines) > len(lines) / 2:
         raise UsageError(f"{source.name} is not text. Give a CSV, TSV or JSON file.")
     foreign = [line for line in lines if not is_utf8(line) and not _CONTROL.search(line)]
-    if not foreign:
+    if not foreign or not source.guessing:
         return
     guess = guess_encoding(b"\n".join(lines)[:100_000])
     example = shown(foreign[0].decode(errors="backslashreplace"))

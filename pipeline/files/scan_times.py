@@ -44,7 +44,8 @@ def _minutes(data: Bytes, at: int) -> int:
 
 @helper
 def _seconds(data: Bytes, at: int, end: int) -> float:
-    if end - at < 10 or (days := _days(data, at)) == _BAD:
+    days = _days(data, at) if end - at >= 10 else _BAD
+    if days == _BAD:
         return np.nan
     if end - at == 10:
         return days * 86400.0
@@ -56,8 +57,9 @@ def _seconds(data: Bytes, at: int, end: int) -> float:
         second, at = _digits(data, at + 1, 2, 59), at + 3
         if end - at >= 2 and data[at] == _POINT and _digits(data, at + 1, 1, 9) >= 0:
             at, worth = at + 1, 100_000
-            while at < end and (digit := _digits(data, at, 1, 9)) >= 0:
-                at, microsecond, worth = at + 1, microsecond + digit * worth, worth // 10
+            while at < end and _digits(data, at, 1, 9) >= 0:
+                microsecond += _digits(data, at, 1, 9) * worth
+                at, worth = at + 1, worth // 10
     if end - at == 6 and (data[at] == _PLUS or data[at] == _MINUS):
         ahead = _minutes(data, at + 1)
     elif at < end and not (end - at == 1 and data[at] == _Z):

@@ -124,7 +124,7 @@ def _example(layout: Layout, tracker: TrackerSettings) -> str:
     taken = [layout.find(name) for name in (*tracker.time_fields, *(tracker.key or ["key"]))]
     numeric = [column for column in layout.numeric() if column not in taken]
     if not numeric:
-        return ", or split the columns another way with --delimiter"
+        return ", or split the columns another way with --delimiter" if len(layout.names) == 1 else ""
     dated = layout.dated()
     flags = {"--value": numeric[-1]}
     if dated and all(layout.find(name) is None for name in tracker.time_fields):

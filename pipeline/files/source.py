@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
+from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.errors import RunError, UsageError
 from pipeline.files.console import note, shown
 from pipeline.files.encoding import is_utf8, repair, wide_encoding
@@ -48,7 +49,7 @@ class Source:
         self._file = file
         self._spool = spool
         self._spool_start = 0
-        self._guessing = encoding is None
+        self.guessing = encoding is None  # nobody has named the encoding
         self._said_repair = False
         self._fresh = map(self._tidy, _cut_at_lines(_transcode(self._chunks(), encoding, name)))
 
@@ -100,7 +101,7 @@ class Source:
     def _tidy(self, block: bytes) -> bytes:
         if block.isascii():
             return block
-        if self._guessing and not is_utf8(block) and (repaired := repair(block)) != block:
+        if self.guessing and not is_utf8(block) and (repaired := repair(block)) != block:
             block = repaired
             if not self._said_repair:
                 note(f"{self.name} is not UTF-8, so it is read as Windows-1252. --encoding names another.")
@@ -166,7 +167,8 @@ def _cut_at_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
             rest = rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         end = rest.rfind(b"\n") + 1
         if not end and len(rest) >= BLOCK_BYTES:
-            end = rest.rfind(b",") + 1 or len(rest)  # never inside a character, where it can be helped
+            # A comma cuts no character or number in two. Past the limit that no longer matters.
+            end = rest.rfind(b",") + 1 or (len(rest) if len(rest) > MAX_PAYLOAD_BYTES else 0)
         if end:
             yield rest[:end]
             rest = rest[end:]

@@ -1,0 +1,61 @@
+import json
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from pipeline.files.plot import MAX_PANELS, Plot
+from pipeline.files.trace import MAX_POINTS
+
+
+def words(path):
+    return {text.text for text in ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}text")}
+
+
+def test_a_plot_shows_observations_estimate_interval_alerts_and_truth(run):
+    truth = np.repeat([0.0, 20.0], 600)
+    values = truth + np.random.default_rng(0).normal(size=len(truth))
+    rows = (
+        f"{1.78e9 + 60 * n},{value},{theta}\n"
+        for n, (value, theta) in enumerate(zip(values, truth, strict=True))
+    )
+    assert run("time,value,theta\n" + "".join(rows), "--plot", "plot.svg").code == 0
+    assert {"observation", "estimate", "95% interval", "change alert", "truth"} <= words("plot.svg")
+    run(None, "--plot", "plot.png")
+    assert len(np.unique(imread("plot.png")[::3, ::3].reshape(-1, 4), axis=0)) > 100
+
+
+def test_of_many_keys_the_busiest_are_drawn_and_their_names_stay_text(run):
+    busy = ["<script>", "$x^$", "東京"]
+    keys = [f"quiet {number}" for number in range(100)] + busy * 5
+    run(json.dumps([{"key": key, "value": 1} for key in keys]), "--plot", "plot.svg", name="data.json")
+    shown = words("plot.svg")
+    assert set(busy) <= shown and len(shown & set(keys)) == MAX_PANELS
+    assert any("there are more" in text for text in shown)
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags"),
+    [
+        ("", []),
+        ("1780000000,1\n", []),
+        ("1780000000,1\n,1.7e308\n9e10,-1.7e308\n", []),
+        ("1,1\n2,3\n3,2\n4,5\n", ["--gain", "ar:order=2"]),
+    ],
+)
+def test_odd_data_still_give_a_picture(run, rows, flags):
+    assert run("time,value\n" + rows, "--plot", "plot.png", *flags).code == 0
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_long_stream_is_thinned_without_losing_a_spike_or_an_alert(tmp_path):
+    plot = Plot(tmp_path / "plot.png")
+    for block in np.arange(300_000).reshape(-1, 1500):
+        plot.add("a", block, block, observed=block == 123_457, alerts=8 * (block == 234_567))
+    points = plot.traces["a"].points
+    assert MAX_POINTS / 2 < len(points["x"]) <= MAX_POINTS
+    assert set(np.diff(points["x"])) == {64} and list(points["estimate"][:, 0]) == list(points["x"])
+    assert list(points["x"][points["highest"][:, 0] == 1]) == [123_457 // 64 * 64]
+    assert list(points["x"][points["alerts"] == 8]) == [234_567 // 64 * 64]
