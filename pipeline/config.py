@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pipeline.engine.complaints import explain
 from pipeline.engine.settings import TrackerSettings
 from pipeline.errors import UsageError
-from pipeline.files.encoding import decode
+from pipeline.files.encoding import decode, is_utf8, repair, wide_encoding
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.web.settings import HttpSettings
 
@@ -29,6 +29,8 @@ _HINTS = {
     r"=\s*-?[0-9]+,[0-9]": "Write decimals with a point.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r'^\s*(\{|-\s|"?\w+"?\s*:)': 'The file must be TOML, not YAML or JSON: name = "value".',
+    r"\{[^}]*$|,\s*\}": "Keep a { ... } table on one line, with no comma at its end.",
+    "^\\s*```": "Remove the ``` lines that came along with the example.",
     r"=\s*(?!true|false)[A-Za-z]": 'Put text in "double quotes".',
 }
 
@@ -94,11 +96,15 @@ def _read(path: Path) -> dict[str, Any]:
     # Line ends of any system, and the end-of-file marks that some Windows tools leave.
     text = re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a\0")
     try:
-        return tomllib.loads(text)
+        tables = tomllib.loads(text)
     except RecursionError:
         raise UsageError(f"{path} is nested too deeply to be a settings file.") from None
     except ValueError as error:
         raise UsageError(f"{path} is not valid TOML: {error}. {_hint(text, str(error))}".rstrip()) from None
+    # Any other code page was only guessed, which is good enough for comments.
+    if not (wide_encoding(data) or is_utf8(repair(data)) or str(tables).isascii()):
+        raise UsageError(f"{path} has names or values in an unknown encoding. Save it as UTF-8.")
+    return tables
 
 
 def _hint(text: str, complaint: str) -> str:

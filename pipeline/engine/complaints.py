@@ -41,10 +41,12 @@ def explain(
         if each["type"] == "extra_forbidden":
             name, names = str(each["loc"][-1]), [name for owner in owners for name in _fields(owner)]
             explained.add((*each["loc"][:-1], _closest(name, names)))
-            problem = f"unknown setting. {_elsewhere(name, model) or ''}{_suggest(name, names)}"
+            problem = f"unknown setting. {_elsewhere(name, model, owners) or _suggest(name, names)}"
         elif each["loc"] in explained:
             continue
         else:
+            # A list whose entries fail is also reported as too short.
+            explained.update(each["loc"][:end] for end in range(len(each["loc"])))
             problem = _problem(each, candidates)
         if variable := (variables or {}).get(each["loc"][:2]):
             place += f" (from {variable})"
@@ -68,9 +70,11 @@ def _problem(error: ErrorDetails, candidates: Models) -> str:
     kinds = [kind for candidate in candidates if (kind := _kind(candidate))]
     if error["type"] == "union_tag_invalid":
         tag = str(error["ctx"]["tag"])
+        if "quantile" in kinds and re.fullmatch(r"median|percentile|p[0-9.]+", tag.lower()):
+            return f"unknown kind {tag[:100]!r}. Did you mean quantile, with a level such as 0.5 or 0.99?"
         return f"unknown kind {tag[:100]!r}. {_suggest(tag, kinds)}"
-    if error["type"] == "union_tag_not_found":
-        return f"needs a `kind`, one of {', '.join(kinds)}"
+    if error["type"] in ("union_tag_not_found", "model_attributes_type") and kinds:
+        return f"should be a table with a `kind`, one of {', '.join(kinds)}"
     if error["type"] == "missing" and error["loc"] == ("tracker",):
         return "missing; add a [[tracker]] table with a name"
     return _PLAINER.get(error["type"]) or re.sub("^(Value error, |Input |String |Tuple )", "", error["msg"])
@@ -125,12 +129,15 @@ def _suggest(name: str, names: list[str]) -> str:
     return f"Did you mean {closest}?" if closest else f"The choices here are {', '.join(names)}."
 
 
-def _elsewhere(name: str, model: type[BaseModel]) -> str | None:
-    """For a name that is right, but in the wrong table."""
+def _elsewhere(name: str, model: type[BaseModel], owners: Models) -> str | None:
+    """For a name that is right, but in the wrong table or under the wrong kind."""
     for table, annotation in _fields(model).items():
         for inner in _models(annotation):
-            if name in _fields(inner):
-                return f"It belongs in {table}. "
-            if found := _elsewhere(name, inner):
+            if name in _fields(inner) and inner not in owners:
+                kinds = [_kind(each) for each in _models(annotation) if name in _fields(each)]
+                return f"It belongs in {table}" + (
+                    f", of kind {' or '.join(map(str, kinds))}" if any(kinds) else ""
+                )
+            if found := _elsewhere(name, inner, owners):
                 return found
     return None
