@@ -8,21 +8,21 @@ from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field, FiniteFloat, validate_call
+from pydantic import Field, FiniteFloat
 
-from pipeline.theory.theorems import Constants, Count, NonNegative, Positive
+from pipeline.theory.theorems import Constants, Count, NonNegative, Positive, checked
 
 Kurtosis = Annotated[float, Field(ge=1, allow_inf_nan=False)]
 LightKurtosis = Annotated[float, Field(ge=1, lt=5)]
 
 
-@validate_call
+@checked
 def mean(*, noise_variance: NonNegative = 1.0, dimension: Count = 1) -> Constants:
     """Signal plus noise (4.1), with this variance in each coordinate."""
     return Constants(1.0, 1.0, dimension * noise_variance, dimension)
 
 
-@validate_call
+@checked
 def gaussian(*, covariance: Sequence[Sequence[FiniteFloat]]) -> Constants:
     """Section 6.2. M is the inverse of the covariance, and so is the covariance of the gain."""
     if not covariance or any(len(row) != len(covariance) for row in covariance):
@@ -34,13 +34,13 @@ def gaussian(*, covariance: Sequence[Sequence[FiniteFloat]]) -> Constants:
     return Constants(1 / variances[-1], 1 / variances[0], np.sum(1 / variances), len(matrix))
 
 
-@validate_call
+@checked
 def poisson(*, largest: Positive) -> Constants:
     """Section 6.1, for an intensity of at most `largest`, which is then also the largest variance."""
     return Constants(1.0, 1.0, largest)
 
 
-@validate_call
+@checked
 def arch1(*, largest: NonNegative, truncation: Positive = 1.5, kurtosis: Kurtosis = 3.0) -> Constants:
     """Section 6.3, for theta between 0 and `largest`.
 
@@ -51,7 +51,7 @@ def arch1(*, largest: NonNegative, truncation: Positive = 1.5, kurtosis: Kurtosi
     return Constants(min(0.5, truncation / kurtosis), truncation, (kurtosis - 1) * peak * peak)
 
 
-@validate_call
+@checked
 def ar1_truncated(
     *, truncation: Positive, noise_variance: Positive = 1.0, kurtosis: LightKurtosis = 3.0
 ) -> Constants:
@@ -60,7 +60,7 @@ def ar1_truncated(
     return Constants(excitation * min(1, truncation / enough), truncation, truncation * noise_variance)
 
 
-@validate_call
+@checked
 def ar1_nlms(
     *, mu: Positive = 1.0, noise_variance: Positive = 1.0, kurtosis: LightKurtosis = 3.0
 ) -> Constants:
@@ -74,7 +74,7 @@ def _truncated_excitation(noise_variance: float, kurtosis: float) -> tuple[float
     return (9 - kurtosis) * noise_variance / 4, (5 - kurtosis) * noise_variance / 4
 
 
-@validate_call
+@checked
 def ar_batch_eigenvalues(
     *, theta: Sequence[FiniteFloat], block: Sequence[FiniteFloat], noise_variance: Positive, kappa: Positive
 ) -> tuple[float, float]:
@@ -97,13 +97,13 @@ def ar_batch_eigenvalues(
     return float(eigenvalues[0]), float(eigenvalues[-1])
 
 
-@validate_call
+@checked
 def quantile(*, level: Annotated[float, Field(gt=0, lt=1)], density: tuple[Positive, Positive]) -> Constants:
     """Section 4.4, given the least and the greatest density between the estimate and the quantile."""
     return Constants(*density, gain_variance=0.25, gain_bound=max(level, 1 - level))
 
 
-@validate_call
+@checked
 def kiefer_wolfowitz(
     *,
     curvature: tuple[Positive, Positive],
@@ -117,7 +117,7 @@ def kiefer_wolfowitz(
     return Constants(*curvature, variance, dimension, bias=dimension**0.5 * _taylor(third_derivative, width))
 
 
-@validate_call
+@checked
 def spsa(
     *,
     curvature: tuple[Positive, Positive],

@@ -19,7 +19,9 @@ Smoothness = Annotated[float, Field(gt=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=10**15)]
 Floats = NDArray[np.float64]
 
-_STRICT = ConfigDict(extra="forbid")
+# Deferred, because every command imports this module.
+_STRICT = ConfigDict(extra="forbid", defer_build=True)
+checked = validate_call(config=ConfigDict(defer_build=True))
 
 
 @dataclass(frozen=True, config=_STRICT)
@@ -149,7 +151,7 @@ def first_theorem(lambda_1: Any, lambda_2: Any, gain_variance: Any, radius: floa
     return Theorem(2 * radius, gain_variance**0.5 * spread, spread, lambda_1 / 2, 1 / lambda_2, bias)
 
 
-@validate_call
+@checked
 def theorem_1(constants: Constants, *, radius: Positive) -> Theorem:
     """Bounds E|error|, given that theta and the estimate stay in one ball of this radius.
 
@@ -160,7 +162,7 @@ def theorem_1(constants: Constants, *, radius: Positive) -> Theorem:
     )
 
 
-@validate_call
+@checked
 def theorem_2(
     constants: Constants, *, radius: Positive, p: Annotated[float, Field(ge=1, le=32)] = 2.0
 ) -> Theorem:

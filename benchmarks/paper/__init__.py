@@ -1,0 +1,1 @@
+"""The paper's claims, checked by experiment: `python -m benchmarks.paper`."""

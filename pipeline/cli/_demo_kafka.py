@@ -1,0 +1,58 @@
+"""The demo's way through a broker: produce, run a worker until it has caught up, and read its topics."""
+
+import asyncio
+import logging
+import secrets
+import sys
+import time
+from collections.abc import Callable
+from contextlib import aclosing
+
+from pipeline.cli._cluster import cluster_settings
+from pipeline.cli._logs import configure_logs
+from pipeline.engine.settings import TrackerSettings
+from pipeline.errors import RunError
+from pipeline.kafka.follow import follow
+from pipeline.kafka.publish import Publisher
+from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.worker import Worker
+
+_PATIENCE_SECONDS = 60
+
+
+async def through_kafka(
+    address: str,
+    trackers_of: Callable[[str], list[TrackerSettings]],
+    keys: list[bytes],
+    payloads: list[bytes],
+) -> list[bytes]:
+    """The estimates and diagnostics that a read_committed reader gets for these records."""
+    # A group of its own, so that no run meets the state of an earlier one.
+    settings = cluster_settings(address, group_id=f"driftline-demo-{secrets.token_hex(3)}")
+    topic = f"{settings.group_id}.observations"
+    trackers = trackers_of(topic)
+    async with Publisher(settings, topic, partitions=3) as publisher:
+        await publisher.send(keys, payloads)
+    print(f"Through a worker, on new topics named {settings.group_id}.*, which stay.\n", file=sys.stderr)
+    configure_logs(logging.WARNING)
+    worker = Worker(settings, trackers)
+    await worker.run(asyncio.Event(), until_caught_up=True)
+    updates = sum(worker.status.observations[tracker.name, "updated"] for tracker in trackers)
+    return await _read(settings, trackers, updates)
+
+
+async def _read(settings: KafkaSettings, trackers: list[TrackerSettings], updates: int) -> list[bytes]:
+    estimates = {settings.estimates_topic(tracker) for tracker in trackers}
+    topics = estimates | {settings.diagnostics_topic(tracker) for tracker in trackers}
+    messages: list[bytes] = []
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    async with aclosing(follow(settings, topics)) as reader:
+        async for news in reader:
+            messages += filter(None, news.values)
+            updates -= len(news.values) if news.topic in estimates else 0
+            # Diagnostics are committed with their estimates, so a quiet moment later they are all in.
+            if updates <= 0 and news.topic is None:
+                break
+            if time.monotonic() > deadline:
+                raise RunError(news.problem or "The estimates did not all arrive. Check the broker's log.")
+    return messages
