@@ -12,7 +12,7 @@ from benchmarks.chaos.run import Result, Run, Shape, broken
 from deploy.local_kafka import Cluster, KafkaUnavailable
 
 # A broker that is back leads its partitions again at once, so that the next fault on it matters.
-_BROKERS = {"leader.imbalance.check.interval.seconds": 2, "log.segment.delete.delay.ms": 0}
+_BROKERS = {"leader.imbalance.check.interval.seconds": 5, "log.segment.delete.delay.ms": 0}
 
 
 def _arguments() -> argparse.Namespace:

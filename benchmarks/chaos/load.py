@@ -42,7 +42,7 @@ def settings(address: str, group: str, topic: str) -> str:
 def produce_until(stop: threading.Event, kafka: Kafka, topic: str, seed: int, per_second: int) -> None:
     """Each region's observations come from every partition. A few have no value, and must be dead letters."""
     dice = random.Random(seed)
-    producer = kafka.producer({"linger.ms": 20, "request.timeout.ms": 5000})
+    producer = kafka.producer({"linger.ms": 100, "request.timeout.ms": 5000})
     start, sent = time.monotonic(), 0
     while not stop.wait(0.02):
         while sent < (time.monotonic() - start) * per_second:

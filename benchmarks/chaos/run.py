@@ -59,9 +59,9 @@ class Run:
         start = time.monotonic()
         self._kafka.create_topic(self._topic, load.PARTITIONS)
         settings = load.settings(self._kafka.address, self._group, self._topic)
-        workers = Workers(self._shape.workers, self._folder, settings, self._shape.launcher, self._note)
+        workers = Workers(self._folder, settings, self._shape.launcher, self._note)
         try:
-            workers.wait_until_joined()
+            workers.start(self._shape.workers)
             self._storm(workers)
             self._note("the load and the faults are over")
             self._wait_until_caught_up()

@@ -11,7 +11,7 @@ from confluent_kafka import KafkaException
 from benchmarks.chaos.plan import Fault
 from deploy.local_kafka import Broker
 from tests.support.topics import Kafka
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 from tests.support.worker import Worker
 
 Note = Callable[[str], None]
@@ -21,11 +21,18 @@ _STOP_SECONDS = 30
 class Workers:
     """Only a worker that a fault ended is started again. One that ends by itself is a problem."""
 
-    def __init__(self, count: int, folder: Path, settings: str, launcher: Sequence[str], note: Note) -> None:
+    def __init__(self, folder: Path, settings: str, launcher: Sequence[str], note: Note) -> None:
         self.problems: Counter[str] = Counter()
         self._folder, self._settings, self._launcher, self._note = folder, settings, launcher, note
         self._lives: Counter[int] = Counter()
-        self._workers = [self._launch(number) for number in range(count)]
+        self._workers: list[Worker] = []
+
+    def start(self, count: int) -> None:
+        """The first goes alone, since after an install it has to compile."""
+        self._workers.append(self._launch(0))
+        _wait_until_joined(self._workers[0], timeout=5 * PATIENCE)
+        self._workers += map(self._launch, range(1, count))
+        self.wait_until_joined()
 
     def wait_until_joined(self) -> None:
         for worker in self._workers:
@@ -76,8 +83,9 @@ def _stops_cleanly(worker: Worker) -> bool:
         return False
 
 
-def _wait_until_joined(worker: Worker) -> None:
-    wait_until(lambda: '"assigned"' in worker.log or not worker.running, f"{worker.folder.name} to join")
+def _wait_until_joined(worker: Worker, timeout: float = PATIENCE) -> None:
+    what = f"{worker.folder.name} to join"
+    wait_until(lambda: '"assigned"' in worker.log or not worker.running, what, timeout)
 
 
 def break_broker(broker: Broker, fault: Fault, kafka: Kafka, note: Note) -> None:

@@ -1,7 +1,6 @@
 """Creates, writes and reads topics with confluent-kafka, a client that shares no code with the worker's."""
 
 import json
-import logging
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -48,7 +47,7 @@ class Kafka:
         self.options: dict[str, Any] = {
             "bootstrap.servers": address,
             "reconnect.backoff.max.ms": 500,
-            "logger": logging.getLogger("confluent_kafka"),
+            "log_level": 2,  # Tests take brokers down on purpose.
         }
         self.admin = AdminClient(self.options)
 
