@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import cast
 
 import numpy as np
 
 from pipeline.engine.keys import ONE_STREAM, join_key, key_text
 from pipeline.engine.reasons import Reason, Rejected
-from pipeline.engine.records import Columns, Floats, Rejection
+from pipeline.engine.records import Columns, Floats, Rejection, pick
 from pipeline.engine.settings import TrackerSettings
 from pipeline.engine.times import epoch_seconds
 from pipeline.files.console import shown
-from pipeline.files.dates import Dates
+from pipeline.files.dates import Dates, join_clock
 from pipeline.files.layout import Layout
 from pipeline.files.numbers import Numbers, is_number, read_list
 from pipeline.files.rows import Rows
 from pipeline.files.selection import Selection, Span
-from pipeline.tracking.core import ASK
+from pipeline.tracking.outcomes import ASK
 
+_KEYS_REMEMBERED = 1 << 17
 _BOOLEANS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _NOT_FINITE = {"nan", "inf", "infinity", "∞"}
 _ABSENT = {"", "n/a", "#n/a", "na", "null", "none"}
@@ -35,6 +37,7 @@ class Cells:
         self._selection = selection
         self._numbers = numbers
         self._dates = dates
+        self._key = lru_cache(_KEYS_REMEMBERED)(partial(_key, None if tracker.key else ONE_STREAM))
 
     def columns(self, rows: Rows) -> Columns:
         chosen = self._selection
@@ -89,15 +92,12 @@ class Cells:
         if not columns:
             return None
         texts, codes = rows.distinct(columns[0])
-        parts: list[tuple[str, ...]] = [(_key_part(text),) for text in texts]
+        parts = [texts]
         for column in columns[1:]:
             texts, more = rows.distinct(column)
             pairs, codes = np.unique(codes * len(texts) + more, return_inverse=True)
-            parts = [
-                (*parts[pair // len(texts)], _key_part(texts[pair % len(texts)])) for pair in pairs.tolist()
-            ]
-        blank = None if self._tracker.key else ONE_STREAM
-        distinct = [join_key(part) if all(part) else blank for part in parts]
+            parts = [*(pick(part, pairs // len(texts)) for part in parts), pick(texts, pairs % len(texts))]
+        distinct = list(map(self._key, *parts))
         keys: list[bytes | None] = np.array(distinct, object)[codes].tolist()
         if None in distinct:
             detail = (
@@ -119,7 +119,8 @@ class Cells:
         return times
 
     def _time(self, cells: list[str]) -> float:
-        text, name = " ".join(cells).strip(), self._names[self._selection.time[-1]]
+        text = join_clock(*cells) if len(cells) == 2 else cells[0].strip()
+        name = self._names[self._selection.time[-1]]
         if text.lower() in _ABSENT:
             if self._tracker.time:
                 raise Rejected(Reason.MISSING_FIELD, f"{name} is {text or 'empty'}.")
@@ -159,8 +160,7 @@ def _unread(values: Floats, faults: dict[int, Rejection]) -> Iterator[int]:
     )
 
 
-def _key_part(text: str) -> str:
+def _key(blank: bytes | None, *cells: bytes) -> bytes | None:
     """Without the padding of fixed-width exports, or the no-break spaces of text copied from a page."""
-    if not text.isascii():
-        text = key_text(text.replace("\xa0", " ").encode(errors="surrogateescape"))
-    return text.strip("\0").strip()
+    texts = [key_text(cell).replace("\xa0", " ").strip("\0").strip() for cell in cells]
+    return join_key(texts) if all(texts) else blank

@@ -26,14 +26,17 @@ class CleanRows(Rows):
         return self._block[self._spans[position, 1] : self._spans[position, 2]]
 
     def cell(self, position: int, column: int) -> str:
-        return self._text(self._starts.item(column, position), self._ends.item(column, position))
+        text = self._block[self._starts.item(column, position) : self._ends.item(column, position)]
+        return text.decode(errors="surrogateescape").replace('""', '"')
 
-    def distinct(self, column: int) -> tuple[list[str], Integers]:
+    def distinct(self, column: int) -> tuple[list[bytes], Integers]:
         starts, ends = self._starts[column], self._ends[column]
         slots = np.full(4 << len(self).bit_length(), -1)
         firsts, codes = np.empty_like(starts), np.empty_like(starts)
         firsts = firsts[: scan.number_texts(self._data, starts, ends, slots, firsts, codes)]
-        return list(map(self._text, starts[firsts].tolist(), ends[firsts].tolist())), codes
+        spans = zip(starts[firsts].tolist(), ends[firsts].tolist(), strict=True)
+        texts = [self._block[start:end] for start, end in spans]
+        return [text.replace(b'""', b'"') for text in texts] if b'"' in self._block else texts, codes
 
     def numbers(self, column: int, mark: str | None) -> Floats:
         """msgspec does the conversion, since it rounds exactly as float() does."""
@@ -51,9 +54,6 @@ class CleanRows(Rows):
         seconds = np.empty(len(self))
         iso_seconds(self._data, self._starts[column], self._ends[column], seconds)
         return seconds
-
-    def _text(self, start: int, end: int) -> str:
-        return self._block[start:end].decode(errors="surrogateescape").replace('""', '"')
 
 
 def clean_rows(block: bytes, delimiter: str, width: int, first_line: int) -> CleanRows | None:

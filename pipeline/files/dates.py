@@ -16,6 +16,7 @@ _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?")
 _COMPACT = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d./-])")
 _CLOCK = re.compile(r"(?<![\d+])(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?:\s*([ap])\.?m\b\.?)?", re.I)
+_OFFSET = re.compile(r"[-+]\d\d?:\d\d$")
 _REWRITES = (
     (re.compile(r"(?<=/\d{4}):"), " "),  # web server logs: 10/Oct/2026:13:55:36
     (re.compile(r"(GMT|UTC)(?=[-+]\d)|\(.*\)$"), ""),  # dateutil would take GMT+1 for an hour behind
@@ -33,6 +34,12 @@ _LONGEST = 80
 def is_clock(text: str) -> bool:
     """A time of day with no date."""
     return _CLOCK.fullmatch(text) is not None
+
+
+def join_clock(date: str, clock: str) -> str:
+    """A date and a time of day from two cells. Spreadsheets often give the date a midnight of its own."""
+    own = _CLOCK.search(date)
+    return f"{date[: own.start()].rstrip('T ') if own else date} {clock}".strip()
 
 
 def is_date(text: str) -> bool:
@@ -70,8 +77,6 @@ class Dates:
             return self._read_number(text)
         if (seconds := _standard(text)) is not None:
             return seconds
-        for pattern, replacement in _REWRITES:
-            text = pattern.sub(replacement, text)
         if not (clock := _CLOCK.search(text)):
             return self._midnight(text)
         # dateutil is slow, so it sees each day once and the time of day is added here.
@@ -92,6 +97,10 @@ class Dates:
         return _standard(number)
 
     def _read_day(self, text: str) -> float | None:
+        if len(_CLOCK.findall(_OFFSET.sub("", text))) > 1:
+            return None
+        for pattern, replacement in _REWRITES:
+            text = pattern.sub(replacement, text)
         if found := _YEAR_LAST.search(text):
             first, _, second, last = found.groups()
             order = self._order_for(found)
@@ -105,7 +114,7 @@ class Dates:
             if not 0 < int(month) <= 12:
                 return None  # dateutil would swap it with the day
             text = f"{year}-{month}-{day} {text[: found.start()]} {text[found.end() :]}"
-        with contextlib.suppress(ValueError, OverflowError, ArithmeticError):
+        with contextlib.suppress(ValueError, ArithmeticError):
             # What the text leaves out comes from the default, so two of them show a missing year or month.
             one, other = (parser.parse(text, default=datetime(2000 + n, n, 1), tzinfos=_zone) for n in (1, 3))
             return one.replace(tzinfo=one.tzinfo or UTC).timestamp() if one == other else None

@@ -73,16 +73,13 @@ class Documents:
         for payload in self._payloads[:100]:
             with suppress(Rejected):
                 fields |= dict.fromkeys(_paths(parse(payload)))
-        for tracker in self._trackers:
-            name = tracker.value[0]
-            if (
-                fields
-                and not tracker.gain.closed_loop
-                and not any(f"{name}.".startswith(f"{f}.") or f.startswith(f"{name}.") for f in fields)
-            ):
+        for name in {tracker.value[0] for tracker in self._trackers if not tracker.gain.closed_loop}:
+            # A path may lead on into a list, as in `readings.0`.
+            if fields and not any(f"{name}.".startswith(f"{field}.") for field in fields):
                 note(
                     f"The first rows have no field {shown(name)}. Their fields are: {listed(list(fields))}. "
-                    "Choose with --value (`value` in a settings file)."
+                    "Choose with --value (`value` in a settings file). If one of them holds all the rows, "
+                    "take them out first: jq .FIELD FILE | driftline run -"
                 )
 
 

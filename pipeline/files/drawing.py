@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from pipeline.files.console import shown
 from pipeline.files.trace import Trace
-from pipeline.tracking.core import ALERTS
+from pipeline.tracking.outcomes import ALERTS
 
 _INK, _FAINT, _DOTS = "#1f2933", "#616e7c", "#8795a6"
 _LINES = ("#1765c1", "#0f9173", "#8a4fc7", "#b7791f", "#0e8fb0", "#c2417f")
 # Shapes as well as colours, for print and for colour-blind readers.
 _ALERT_MARKS = (("#e07b00", "D"), ("#7a5c2e", "s"), ("#a23bb5", "^"), ("#d92d20", "v"), ("#111111", "X"))
+_DATE_CORNERS = ["", "%Y", "%b %Y", "%d %b %Y, UTC", "%d %b %Y, UTC", "%d %b %Y %H:%M, UTC"]
 _LARGEST = 1e300  # matplotlib's own arithmetic overflows near the largest float
 _STYLE: Any = {
     "font.size": 9.5,
@@ -51,12 +52,13 @@ def draw(file: BinaryIO, kind: str, title: str, remark: str, traces: dict[str, T
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         height = 0.9 + rows * (3.9 if rows == 1 else 2.5)
-        figure = Figure(figsize=(11 if columns == 1 else 14, height), layout="constrained")
-        figure.suptitle(shown(title, 90), x=0.006, ha="left", fontsize=13, fontweight="bold")
-        figure.text(0.994, 1 - 0.1 / height, remark, ha="right", va="top", color=_FAINT)
+        figure = Figure(figsize=(11 if columns == 1 else 14, height))
+        figure.set_layout_engine("constrained", w_pad=0.14, h_pad=0.08)
+        figure.suptitle(shown(title, 90), x=0.012, ha="left", fontsize=13, fontweight="bold")
+        figure.text(0.988, 1 - 0.12 / height, remark, ha="right", va="top", color=_FAINT)
         if not traces:
             figure.text(0.5, 0.5, "No estimates to show", ha="center", color=_FAINT)
-        grid = figure.add_gridspec(rows, columns, hspace=0.06)
+        grid = figure.add_gridspec(rows, columns, hspace=0.02)
         for index, (name, trace) in enumerate(traces.items()):
             if trace.same_scale or "observed" not in trace.points:
                 above = below = figure.add_subplot(grid[index])
@@ -94,7 +96,8 @@ def _x_axis(axes: Axes, x: NDArray[Any], dates: bool) -> NDArray[Any]:
         return x
     locator = AutoDateLocator(tz=UTC)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=UTC))  # type: ignore[no-untyped-call]
+    formatter = ConciseDateFormatter(locator, UTC, offset_formats=_DATE_CORNERS)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(formatter)
     return np.where((x > -6e10) & (x < 2e11), x / 86400, np.nan)  # matplotlib knows years 1 to 9999
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from pipeline.engine.limits import MAX_PAYLOAD_BYTES
+from pipeline.files.blocks import whole_lines
 from pipeline.files.console import note
-from pipeline.files.source import whole_lines
 
 Payloads = tuple[list[bytes], list[int]]
 

@@ -7,7 +7,7 @@ and the names that the trackers look for decide.
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.errors import UsageError
@@ -34,6 +34,8 @@ class Layout:
     """The first rows of data."""
     recognised: bool
     """The header has a name that was looked for."""
+    guessed: bool = False
+    """There is no header, so the names come from the content."""
 
     def cells(self, column: int) -> list[str]:
         """Those of the sample that are not empty."""
@@ -119,7 +121,7 @@ def _name_by_content(layout: Layout) -> Layout:
     for name, columns in (("value", layout.numeric()), ("time", layout.dated())):
         if len(columns) == 1:
             names[columns[0]] = name
-    return Layout(layout.delimiter, names, layout.first_line, layout.sample, layout.recognised)
+    return replace(layout, names=names, guessed=True)
 
 
 def _folded(name: str) -> str:

@@ -12,6 +12,7 @@ from pipeline.files.console import shown
 _PLAIN = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ")
 _DECORATION = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥%]$")
 _VOTES = 200
+_LONGEST = 500  # the largest float, written out and grouped, has 411 characters
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -26,6 +27,8 @@ _AS_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 
 def read_number(text: str, mark: str) -> float | None:
     """The number, given its decimal mark; None if it is not one."""
+    if len(text) > _LONGEST:
+        return None
     grammar = _GRAMMARS[mark]
     if not grammar.fullmatch(text):
         text = text.translate(_PLAIN).strip()

@@ -59,20 +59,10 @@ class Panels:
             alerts=rows.alerts,
             truth=truth,
             dates=dates,
-            labels=_labels(tracker),
+            labels=tracker.gain.labels(rows.values.shape[1])
+            or (tracker.value if len(tracker.value) > 1 else ()),
             same_scale=_is_a_level(tracker),
         )
-
-
-def _labels(tracker: TrackerSettings) -> Sequence[str]:
-    settings = tracker.gain.model_dump()
-    if isinstance(level := settings.get("level"), float | tuple | list):
-        return [f"p{100 * one:g}" for one in np.atleast_1d(level)]
-    if features := settings.get("features"):
-        return [*features, "intercept"]
-    if order := settings.get("order"):
-        return [*(f"lag {lag}" for lag in range(1, order + 1)), "intercept"]
-    return tracker.value if len(tracker.value) > 1 else ()
 
 
 def _is_a_level(tracker: TrackerSettings) -> bool:

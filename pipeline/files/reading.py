@@ -23,6 +23,7 @@ _BARE = re.compile(rb"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?|NaN|-?Infinity|null|
 _ARRAY = re.compile(rb'\[\s*($|[-0-9\[\]{"]|NaN|null|true|false)')
 _FLAT_ARRAY = re.compile(rb"\[[^{}]*\]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
+_LINE_SUFFIXES = {".jsonl", ".ndjson"}
 _PATIENCE = 20  # lines of a live input without a known name, before giving up on a header
 
 
@@ -72,10 +73,8 @@ def _is_json(lines: list[bytes], suffixes: set[str]) -> bool:
     if any(line.startswith(b'{"') for line in lines[:_PATIENCE]):
         return True
     if _BARE.fullmatch(lines[0]):  # with a comma further down, these are numbers as people write them
-        return bool(suffixes & {".jsonl", ".ndjson"}) or not any(
-            re.match(rb"-?[\d.]+,", line) for line in lines
-        )
-    return bool(suffixes & {".jsonl", ".ndjson"}) and not re.search(rb"\w[,;\t]", lines[0])
+        return bool(suffixes & _LINE_SUFFIXES) or not any(re.match(rb"-?[\d.]+,", line) for line in lines)
+    return bool(suffixes & _LINE_SUFFIXES) and not re.search(rb"\w[,;\t]", lines[0])
 
 
 def _is_by_line(lines: list[bytes], suffixes: set[str]) -> bool:
@@ -84,9 +83,9 @@ def _is_by_line(lines: list[bytes], suffixes: set[str]) -> bool:
         return not (first == b"{" and (not others or others[0].startswith(b'"')))
     if not first.startswith(b"["):
         return True
-    if _FLAT_ARRAY.fullmatch(first) and first.count(b"[") == first.count(b"]"):
-        return bool(others or suffixes & {".jsonl", ".ndjson"})
-    return False
+    if not first.endswith(b"]") or first.count(b"[") != first.count(b"]"):
+        return False
+    return bool(others or (_FLAT_ARRAY.fullmatch(first) and suffixes & _LINE_SUFFIXES))
 
 
 def _check_encoding(source: Source, lines: list[bytes], *, stop: bool) -> None:

@@ -46,11 +46,11 @@ class Rows:
     def column(self, column: int) -> Iterator[str]:
         return (self.cell(position, column) for position in range(len(self)))
 
-    def distinct(self, column: int) -> tuple[list[str], Integers]:
+    def distinct(self, column: int) -> tuple[list[bytes], Integers]:
         """The column's different texts, and which of them each row has."""
         seen: dict[str, int] = {}
         codes = [seen.setdefault(text, len(seen)) for text in self.column(column)]
-        return list(seen), np.array(codes, np.int64)
+        return [text.encode(errors="surrogateescape") for text in seen], np.array(codes, np.int64)
 
     def numbers(self, column: int, mark: str | None) -> Floats:
         return np.full(len(self), np.nan)

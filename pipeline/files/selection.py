@@ -50,6 +50,8 @@ def wanted_names(trackers: Iterable[TrackerSettings]) -> set[str]:
 def select(layout: Layout, tracker: TrackerSettings) -> Selection:
     """UsageError, with the columns that there are, if one is missing."""
     value = [span for name in tracker.value for span in _required(layout, tracker, name, "--value")]
+    if layout.guessed and len(layout.names) > 1 and tracker.value == ("value",):
+        note(f"The file has no header. Column {value[0].column + 1}, the only one of numbers, is the value.")
     size = sum(span.size for span in value)
     if tracker.size not in (None, size):
         raise UsageError(
@@ -101,6 +103,8 @@ def _time(layout: Layout, tracker: TrackerSettings) -> list[int]:
         note(f"The column {shown(layout.names[column])} is not used: {shown(cells[0])} is not a date.")
     if tracker.gain.timed or tracker.ttl:
         raise _missing(layout, "time", "--time", "")
+    if tracker.time is None and not columns and (dated := layout.dated()):
+        note(f"The estimates have no time. To give them one, add --time {_quoted(layout, dated[0])}.")
     return []
 
 
@@ -113,8 +117,12 @@ def _columns(layout: Layout, names: Sequence[str], flag: str, *, required: bool)
 
 def _missing(layout: Layout, name: str, flag: str, example: str) -> UsageError:
     setting = flag.removeprefix("--")
+    columns = f"Its columns are: {listed(layout.names)}"
+    if layout.guessed and layout.sample:
+        first = shown(layout.sample[0].text)
+        columns = f"It seems to have no header, so its columns go by number. It begins: {first}"
     return UsageError(
-        f"The file has no column {shown(name)}. Its columns are: {listed(layout.names)}. "
+        f"The file has no column {shown(name)}. {columns}. "
         f"Choose with {flag} (`{setting}` in a settings file){example}."
     )
 
@@ -134,8 +142,10 @@ def _example(layout: Layout, tracker: TrackerSettings) -> str:
         repeats = 1 < len(set(cells)) <= len(cells) / 2
         if repeats and column not in (*numeric, *dated, *taken) and taken[-1] is None:
             flags.setdefault("--key", column)
-    words = (
-        f"{flag} {shlex.quote(shown(layout.names[column] or str(column + 1)))}"
-        for flag, column in flags.items()
-    )
-    return f", for example: {' '.join(words)}"
+    return ", for example: " + " ".join(f"{flag} {_quoted(layout, column)}" for flag, column in flags.items())
+
+
+def _quoted(layout: Layout, column: int) -> str:
+    """The column's name as a shell argument, or its number where the name would not survive as one."""
+    name = layout.names[column]
+    return shlex.quote(name) if name and name == shown(name) and "," not in name else str(column + 1)

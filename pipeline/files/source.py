@@ -1,26 +1,24 @@
 """A file or standard input as blocks of UTF-8, whatever its compression, encoding and line ends."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
 import os
 import re
 import stat
+import sys
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
-from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.errors import RunError, UsageError
+from pipeline.files import blocks
 from pipeline.files.console import note, shown
-from pipeline.files.encoding import is_utf8, repair, wide_encoding
-
-BLOCK_BYTES = 1 << 19
+from pipeline.files.encoding import is_utf8, repair
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -51,7 +49,7 @@ class Source:
         self._spool_start = 0
         self.guessing = encoding is None  # nobody has named the encoding
         self._said_repair = False
-        self._fresh = map(self._tidy, _cut_at_lines(_transcode(self._chunks(), encoding, name)))
+        self._fresh = map(self._tidy, blocks.cut_at_lines(blocks.transcode(self._chunks(), encoding, name)))
 
     def __iter__(self) -> Iterator[bytes]:
         while True:
@@ -91,7 +89,7 @@ class Source:
             for magic, decompress in _COMPRESSIONS.items():
                 if re.match(magic, head):
                     read = decompress(self._file).read
-            while chunk := read(BLOCK_BYTES):
+            while chunk := read(blocks.BLOCK_BYTES):
                 yield chunk
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise RunError(
@@ -126,51 +124,14 @@ def open_source(path: str, encoding: str | None = None) -> Iterator[Source]:
             file = stack.enter_context(open(0 if path == "-" else path, "rb", closefd=path != "-"))
         except OSError as error:
             raise UsageError(f"Cannot read {name}: {error.strerror}. Give the path of a data file.") from None
-        yield Source(name, file, stack.enter_context(SpooledTemporaryFile(4 * BLOCK_BYTES)), encoding)
+        _widen_pipe(file)
+        yield Source(name, file, stack.enter_context(SpooledTemporaryFile(4 * blocks.BLOCK_BYTES)), encoding)
 
 
-def whole_lines(blocks: Iterable[bytes], limit: int) -> Iterator[bytes]:
-    """Blocks that all end with a line. A line far over `limit` is cut short, but stays over it."""
-    begun = b""
-    for block in blocks:
-        if block.endswith(b"\n"):
-            yield begun + block
-            begun = b""
-        else:
-            begun = (begun + block)[: limit + 1]
-    if begun:
-        yield begun + b"\n"
+def _widen_pipe(file: IO[bytes]) -> None:
+    """A pipe holds 64 kB unless asked, and large blocks are quicker to track."""
+    if sys.platform == "linux":
+        import fcntl
 
-
-def _transcode(chunks: Iterator[bytes], encoding: str | None, name: str) -> Iterator[bytes]:
-    chunk = next(chunks, b"")
-    encoding = encoding or wide_encoding(chunk)
-    if encoding is None or codecs.lookup(encoding).name == "utf-8":
-        yield chunk
-        yield from chunks
-        return
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
-    while chunk:
-        try:
-            yield decoder.decode(chunk).encode(errors="replace")
-        except UnicodeError as error:
-            raise UsageError(f"{name} is not {encoding} ({error}). Name another with --encoding.") from None
-        chunk = next(chunks, b"")
-
-
-def _cut_at_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    rest, after_return = b"", False
-    for chunk in filter(None, chunks):
-        rest += chunk.removeprefix(b"\n") if after_return else chunk
-        after_return = chunk.endswith(b"\r")
-        if b"\r" in rest:
-            rest = rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        end = rest.rfind(b"\n") + 1
-        if not end and len(rest) >= BLOCK_BYTES:
-            # A comma cuts no character or number in two. Past the limit that no longer matters.
-            end = rest.rfind(b",") + 1 or (len(rest) if len(rest) > MAX_PAYLOAD_BYTES else 0)
-        if end:
-            yield rest[:end]
-            rest = rest[end:]
-    if rest:
-        yield rest + b"\n"
+        with suppress(OSError):  # not a pipe, or not allowed
+            fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, blocks.BLOCK_BYTES)

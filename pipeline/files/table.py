@@ -14,6 +14,7 @@ from pipeline.engine.records import Floats, Integers, Rejection
 from pipeline.engine.settings import TrackerSettings
 from pipeline.errors import UsageError
 from pipeline.files.batch import Batch
+from pipeline.files.blocks import whole_lines
 from pipeline.files.cells import Cells
 from pipeline.files.clean_rows import clean_rows
 from pipeline.files.console import note
@@ -23,7 +24,7 @@ from pipeline.files.numbers import Numbers
 from pipeline.files.options import ReadOptions
 from pipeline.files.rows import Rows, split_rows
 from pipeline.files.selection import TRUTH, select, spans_of
-from pipeline.files.source import Source, whole_lines
+from pipeline.files.source import Source
 
 # Below this the csv module is done before compiled code has loaded.
 FAST_BYTES = 16_384

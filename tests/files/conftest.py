@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from pipeline.cli import main
-from pipeline.files import source, table
+from pipeline.files import blocks, table
 
 
 @dataclass
@@ -61,4 +61,4 @@ def each_path(request, monkeypatch):
     if request.param != "plain":
         monkeypatch.setattr(table, "FAST_BYTES", 1)
     if request.param == "tiny blocks":
-        monkeypatch.setattr(source, "BLOCK_BYTES", 16)
+        monkeypatch.setattr(blocks, "BLOCK_BYTES", 16)

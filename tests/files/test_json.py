@@ -62,6 +62,11 @@ def test_bad_lines_are_dead_letters_even_at_the_top(read):
     assert (result.letters[2]["encoding"], result.letters[2]["payload"]) == ("base64", "gQA=")
 
 
+def test_a_whole_array_on_the_first_line_does_not_make_the_rest_an_array(read):
+    result = read('[{"a": 1}]\n{"value": 1\n{"value": 2}\n', name="data")
+    assert (result.values, [line for line, _ in result.rejected]) == ([2], [1, 2])
+
+
 def test_an_item_of_an_array_has_the_line_it_begins_on(read, each_path):
     result = read('[\n{"value": 1},\n\n{\n"value": "x"\n}, null,\n{"value": 2}\n]', name="data.json")
     assert (result.values, result.rejected) == ([1, 2], [(4, "wrong_type"), (6, "wrong_type")])

@@ -60,7 +60,11 @@ def test_the_compiled_split_equals_the_plain_one_or_declines():
         )
         for column in range(3):
             texts, codes = fast.distinct(column)
-            assert [texts[code] for code in codes] == list(fast.column(column)) == list(plain.column(column))
+            assert (
+                [texts[code].decode() for code in codes]
+                == list(fast.column(column))
+                == list(plain.column(column))
+            )
         taken += 1
     assert taken > 1000
 

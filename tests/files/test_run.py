@@ -14,7 +14,7 @@ import pytest
 
 from pipeline import Tracker, gains
 from pipeline.cli import main
-from pipeline.files import source
+from pipeline.files import blocks
 
 TWO_TRACKERS = """
 [[tracker]]
@@ -48,6 +48,13 @@ def test_a_table_and_json_give_the_same_bytes(run, frame):
     table = run(frame.to_csv(index=False))
     assert len(table.estimates) == len(frame)
     assert table.out == run(payloads, name="data.jsonl").out
+
+
+def test_short_rows_are_handled_a_bounded_number_at_a_time():
+    block = b"1\n" * 200_001 + b"2" * 500_000 + b"\n"
+    parts = list(blocks.cut_at_lines(iter([block])))
+    assert b"".join(parts) == block
+    assert all(part.endswith(b"\n") and part.count(b"\n") < 50_000 for part in parts)
 
 
 def test_features_and_labels_come_from_columns(run):
@@ -164,7 +171,7 @@ def test_text_from_the_file_cannot_drive_the_terminal(read):
 
 @pytest.mark.parametrize(("top", "row"), [("key,value\n", "a,1.5\n"), ("[", '{"value": 1.5},')])
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, top, row):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 4000)
 
     def peak(rows):
         (tmp_path / "data").write_text(top + row * rows)
@@ -174,5 +181,5 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, top, row):
         tracemalloc.stop()
         return most
 
-    peak(8000)  # loads compiled code
-    assert peak(80_000) < 1.3 * peak(8000)
+    peak(5000)  # loads compiled code
+    assert peak(40_000) < 1.3 * peak(4000)

@@ -73,6 +73,9 @@ FORMS = {
     "trailing delimiter": HEADER + BODY.replace("\n", ",\n"),
     "notes of several lines": "note," + HEADER + "".join('"a, ""b""\n\nc",' + row for row in ROWS),
     "date and time apart": "Date,Time,key,value\n" + BODY.replace(" ", ","),
+    "date at midnight and time apart": "Date,Time,key,value\n" + BODY.replace(" ", "T00:00:00,"),
+    "end-of-file mark": CLEAN + "\x1a",
+    "padded keys": CLEAN.replace("café", "\xa0café\0\0"),
     "zones": table(["2026-03-04T10:00:00Z", "2026-03-04T16:30:00+01:00", "2026-03-13T19:00-05:00"]),
     "named zones": table(["4 Mar 2026 11:00 CET", "Wed Mar 04 2026 16:30 GMT+0100 (Paris)", "2026-03-14"]),
     "day first": table(["04/03/2026 10:00", "04/03/2026 15:30", "14/03/2026"]),
@@ -157,6 +160,8 @@ def test_three_decimals_after_a_point_are_no_ambiguity_beside_commas_or_tabs(rea
         ("soon,a,5", "invalid_time"),
         ("2026-02-30,a,5", "invalid_time"),
         ("10:00,a,5", "invalid_time"),
+        ("4 Mar 2026 10:00 11:00,a,5", "invalid_time"),
+        ("4 Mar 2026 10:00 CST,a,5", "invalid_time"),
         ("time,key,value", "wrong_type"),
     ],
 )
