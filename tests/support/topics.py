@@ -1,10 +1,12 @@
 """Creates, writes and reads topics with confluent-kafka, a client that shares no code with the worker's."""
 
+import ctypes
 import json
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
+from functools import cache
 from typing import Any, NamedTuple
 
 from confluent_kafka import (
@@ -41,15 +43,24 @@ def unique(prefix: str = "test") -> str:
     return f"{prefix}-{uuid.uuid4().hex[:10]}"
 
 
+def _options(address: str) -> dict[str, Any]:
+    # Quiet, since tests take brokers down on purpose.
+    return {"bootstrap.servers": address, "reconnect.backoff.max.ms": 500, "log_level": 2}
+
+
+@cache
+def _admin(address: str) -> AdminClient:
+    """Never freed, even at exit: freeing one whose broker is gone has been seen to block for ever."""
+    admin = AdminClient(_options(address))
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(admin))
+    return admin
+
+
 class Kafka:
     def __init__(self, address: str) -> None:
         self.address = address
-        self.options: dict[str, Any] = {
-            "bootstrap.servers": address,
-            "reconnect.backoff.max.ms": 500,
-            "log_level": 2,  # Tests take brokers down on purpose.
-        }
-        self.admin = AdminClient(self.options)
+        self.options = _options(address)
+        self.admin = _admin(address)
 
     def create_topic(
         self, name: str = "", partitions: int = 3, config: Mapping[str, str] | None = None
