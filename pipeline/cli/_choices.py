@@ -19,7 +19,8 @@ def choose(text: str, flag: str, choices: Mapping[str, Callable[..., T]]) -> T:
     kind = settings.pop("kind")
     if kind not in choices:
         raise UsageError(f"{flag} {text}: there is no {kind}. Choose from {', '.join(choices)}.")
-    known = [name for name in inspect.signature(choices[kind]).parameters if name != "kind"]
+    names = getattr(choices[kind], "model_fields", None) or inspect.signature(choices[kind]).parameters
+    known = [name for name in names if name != "kind"]
     for name in settings:
         if name not in known:
             raise UsageError(

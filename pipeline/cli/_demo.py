@@ -20,6 +20,7 @@ from pipeline.theory.scores import Result, tabulate
 from pipeline.tracking.outcomes import ALERTS
 
 COUNT = 6000
+ByStream = dict[tuple[str, str], list[Any]]
 
 
 def trackers(topic: str | None = None) -> list[TrackerSettings]:
@@ -61,8 +62,9 @@ def _through_engine(keys: list[bytes], payloads: list[bytes]) -> list[bytes]:
     return [value for output in outputs for _, value in [*output.estimates, *output.diagnostics] if value]
 
 
-def _by_stream(messages: Iterable[bytes]) -> tuple[dict[tuple[str, str], list[Any]], ...]:
-    estimates, diagnostics = defaultdict(list), defaultdict(list)
+def _by_stream(messages: Iterable[bytes]) -> tuple[ByStream, ByStream]:
+    estimates: ByStream = defaultdict(list)
+    diagnostics: ByStream = defaultdict(list)
     for message in map(msgspec.json.decode, messages):
         (estimates if "estimate" in message else diagnostics)[message["tracker"], message["key"]].append(
             message

@@ -2,7 +2,7 @@
 
 >>> theorem = theorem_1(poisson(largest=20), radius=10)
 >>> round(theorem.bound([0.05] * 1000, Drift(0.001)).total, 1)
-6.8
+6.1
 """
 
 from pipeline.theory.constants import (

@@ -79,7 +79,7 @@ def with_faults(scene: Scene, times: Sequence[float]) -> tuple[list[bytes], list
     values, theta = samples["mean", "login"]
     values[phase >= 600] += 7 * (values - theta)[phase >= 600]
     keys, payloads = scene.records(samples, times)
-    for row in np.flatnonzero(phase == 350):
+    for row in np.flatnonzero(phase == 350).tolist():
         broken = {"time": times[row], "temperature": "n/a", "latency_ms": 180, "requests": -1, "vibration": 0}
         keys.append(b"search")
         payloads.append(msgspec.json.encode(broken))

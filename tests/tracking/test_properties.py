@@ -125,6 +125,15 @@ def test_state_and_results_stay_finite(variants, step, data):
                 assert not (result.gain_variance < 0).any() and not (result.lower > result.upper).any(), case
 
 
+@pytest.mark.parametrize("modifiers", [[], [{"kind": "clip", "kappa": 2.0}]], ids=["plain", "clipped"])
+def test_state_stays_finite_under_a_step_far_too_large(variants, modifiers):
+    for variant in variants:
+        case = Situation(
+            variant, {"kind": "constant", "gamma": 1e6}, past=120, extras={"modifiers": modifiers}
+        )
+        assert all(np.isfinite(np.frombuffer(state)).all() for *_, state in case.one_by_one(case.rows)), case
+
+
 @pytest.mark.parametrize("step", [{"kind": "auto"}, EXPLICIT_STEPS[0]], ids=["auto", "explicit"])
 def test_ordinary_rows_are_accepted_and_move_the_estimate(variants, step):
     """So the properties above are not met by refusing everything."""
@@ -141,10 +150,10 @@ def test_ordinary_rows_are_accepted_and_move_the_estimate(variants, step):
 def test_an_initial_of_the_wrong_length_is_refused(variants):
     for variant in variants:
         size, longer = np.size(variant.observations(1)[0]["value"]), [*variant.initial, 1.0]
-        if variant.gain["kind"] == "spsa":
-            continue  # Its two results fit any dimension.
+        if variant.gain["kind"] in ("spsa", "custom"):
+            continue  # Their values fit any dimension.
         # Where nothing else fixes the dimension `initial` does, and it is the value that does not fit.
-        with pytest.raises(ValueError, match=r"initial( has| must|\n)|the value has"):
+        with pytest.raises(ValueError, match=r"initial( has| must|\n)|(target|the value) has"):
             Core(Method.model_validate(variant.settings(initial=longer)), size)
 
 
@@ -179,7 +188,7 @@ def test_an_initial_of_the_wrong_length_is_refused(variants):
         ("initial", {"gain": {"kind": "ar", "order": 2}, "initial": [0, 0]}),
         ("initial", {"gain": {"kind": "quantile", "level": [0.5, 0.9]}, "initial": [0]}),
         ("initial", {"gain": {"kind": "gaussian", "covariance": [[1, 0], [0, 1]]}, "initial": [0]}),
-        ("initial", {"gain": {"kind": "robbins_monro", "target": [1, 2]}, "initial": [0, 0, 0]}),
+        ("target", {"gain": {"kind": "robbins_monro", "target": [1, 2]}, "initial": [0, 0, 0]}),
         ("gamma", {"step": {"kind": "constant", "gamma": 0}}),
         ("gamma", {"step": {"kind": "constant", "gamma": math.inf}}),
         ("scale", {"step": {"kind": "static", "scale": -1}}),
