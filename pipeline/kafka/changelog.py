@@ -23,6 +23,7 @@ class Replica:
         self.engine = Engine(stage.tracked)
         self.checkpoint: Checkpoint | None = None
         self.position = 0
+        self.uncommitted = 0  # Batches that the engine has taken in and the changelog has not.
 
     async def catch_up(
         self, cluster: Cluster, end: int = NO_END, on_progress: Callable[[int], None] | None = None
@@ -58,6 +59,7 @@ class Replica:
                 continue
             if progress.keyed_by != keyed_by(tracker):
                 cause = f"{tracker.name} has been keyed by {progress.keyed_by}, not by {keyed_by(tracker)}."
+                cause += " Put the earlier settings back, or give it a new name."
                 raise refusals.settings_changed(tracker.name, cause)
             if progress.keys and progress.partitions != partitions:
                 raise refusals.repartitioned(self.stage, progress.partitions, partitions)

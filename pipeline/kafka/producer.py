@@ -60,6 +60,24 @@ class Producer:
         sequence = self._sequences[place]
         self._sequences[place] = (sequence + batch.count) % 2**31
         data = batch.seal(*self._identity, sequence, transactional=self._transactional_id is not None)
-        content = [(place.topic, [(place.partition, data)])]
-        request = ProduceRequest(self._transactional_id, _ALL_REPLICAS, _REPLICATION_MS, content)
-        return await self._cluster.ask(place, request, read) + batch.count
+        return (
+            await self._cluster.ask(place, OneBatch(self._transactional_id, place, data), read) + batch.count
+        )
+
+
+class OneBatch:
+    """A produce request. aiokafka's own copies the batch again at each of six levels of nesting."""
+
+    def __init__(self, transactional_id: str | None, place: TopicPartition, data: bytes) -> None:
+        self.place = place
+        self._data = data
+        content = [(place.topic, [(place.partition, b"")])]
+        self._empty = ProduceRequest(transactional_id, _ALL_REPLICAS, _REPLICATION_MS, content)
+
+    def prepare(self, versions: Any) -> Any:
+        """What a connection calls to get the request in a version that its broker speaks."""
+        request = self._empty.prepare(versions)
+        # In every version that aiokafka has, the batch and its length come last.
+        head = request.encode()[:-4] + len(self._data).to_bytes(4)
+        request.encode = lambda: head + self._data
+        return request

@@ -36,7 +36,7 @@ def input_replaced(stage: Stage, cause: str) -> RunError:
 
 def settings_changed(tracker: str, cause: str) -> UsageError:
     return UsageError(
-        f"{cause} Restore the old settings, give the tracker a new name, or stop all workers and run "
+        f"{cause} To discard the state, stop all workers and run "
         f"`driftline reset CONFIG {tracker}` (with --replay to read the input again from its start)."
     )
 

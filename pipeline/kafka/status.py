@@ -26,6 +26,9 @@ class PartitionStatus:
             return None
         return max(0, self.end - self.position)
 
+    def note_progress(self) -> None:
+        self.restored, self.problem, self.advanced_at = True, None, time.monotonic()
+
     def unready(self) -> str | None:
         if not self.restored:
             return f"is starting again: {self.problem}" if self.problem else "is being restored"

@@ -19,7 +19,7 @@ log = structlog.get_logger()
 
 # Outputs keep their observation's timestamp, which may be ahead of the broker's clock.
 _OUTPUT_EXTRAS = {"message.timestamp.type": "CreateTime", "message.timestamp.after.max.ms": str(2**63 - 1)}
-# A record of the internal topic holds a whole payload and more.
+# A re-keyed record holds a whole payload and more, and state and probes grow with the dimension.
 _ROOMY = {"max.message.bytes": str(8 << 20)}
 # The open segment is never compacted or trimmed, and a restore reads all of it.
 _SMALL_SEGMENTS = {"segment.bytes": str(64 << 20)}
@@ -110,7 +110,7 @@ class Topics:
         kept = {"cleanup.policy": "delete", "retention.ms": "-1"}
         return [
             topic(stage.changelog, {"cleanup.policy": "compact"}, _ROOMY | _SMALL_SEGMENTS),
-            *(topic(name, {}, _OUTPUT_EXTRAS) for name in stage.outputs(self.settings)),
+            *(topic(name, {}, _OUTPUT_EXTRAS | _ROOMY) for name in stage.outputs(self.settings)),
             *(
                 topic(self.settings.rekeyed_topic(tracker), kept, _OUTPUT_EXTRAS | _ROOMY | _SMALL_SEGMENTS)
                 for tracker in stage.routed

@@ -11,7 +11,8 @@ from pipeline.errors import RunError
 from pipeline.kafka import offsets
 from pipeline.kafka.cluster import TopicPartition
 from pipeline.kafka.faults import Interrupted, Refused
-from pipeline.kafka.partition import Partition, Surroundings
+from pipeline.kafka.partition import Partition
+from pipeline.kafka.surroundings import Surroundings
 from pipeline.kafka.topics import Topics
 
 log = structlog.get_logger()

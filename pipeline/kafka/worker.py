@@ -16,10 +16,11 @@ from pipeline.kafka.compute import compute
 from pipeline.kafka.connection import verify
 from pipeline.kafka.finish_line import FinishLine
 from pipeline.kafka.membership import Membership
-from pipeline.kafka.partition import Partition, Surroundings
+from pipeline.kafka.partition import Partition
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.stages import plan
 from pipeline.kafka.status import WorkerStatus
+from pipeline.kafka.surroundings import Surroundings
 from pipeline.kafka.topics import Topics
 from pipeline.kafka.upkeep import keep_up
 

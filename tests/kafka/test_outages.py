@@ -44,9 +44,7 @@ def test_a_broker_killed_mid_commit(fragile_service, private_broker, start_worke
     survivor = start_worker(service.settings + HTTP)
     service.assert_exact(records[:1000])
     url = events(survivor, "serving metrics and health checks")[0]["url"].rstrip("/")
-    leaver = start_worker(
-        service.settings, launcher=launcher("SIGSTOP", "after", "ProduceRequest", "estimates")
-    )
+    leaver = start_worker(service.settings, launcher=launcher("SIGSTOP", "after", "OneBatch", "estimates"))
     wait_until(lambda: events(leaver, "restored") and answer(f"{url}/readyz") == 200)
     service.feed(records[1000:2000])
     wait_until(lambda: is_frozen(leaver))
@@ -81,7 +79,7 @@ def test_stalled_output_pauses_the_input(new_service, monkeypatch):
         nonlocal fetched
         kind = type(request).__name__
         fetched += kind == "FetchRequest"
-        while stalled and kind == "ProduceRequest" and request._topics[0][0] == service.output():  # noqa: ASYNC110
+        while stalled and kind == "OneBatch" and request.place.topic == service.output():  # noqa: ASYNC110
             await asyncio.sleep(0.05)
         return await send(self, address, request, seconds)
 
@@ -120,7 +118,7 @@ def test_a_worker_that_has_started_outlives_a_refusal(new_service):
     service.feed([("a", 4.0)])
     with service.running() as worker:
         service.estimates(at_least=1)
-        configure(service.client, service.output(), "max.message.bytes", "10")
+        configure(service.client, service.output(), "max.message.bytes", "150")  # Room for a marker only.
         time.sleep(0.5)  # The broker applies it a moment after it answers.
         service.feed([("a", 8.0)])
         wait_until(lambda: "max.message.bytes" in (worker.status.unready() or ""))
