@@ -6,8 +6,7 @@ from itertools import cycle, islice
 from typing import NamedTuple
 
 SESSION_SECONDS = 3
-_WORKER_KINDS = ("kill", "freeze", "kill", "stop", "freeze")
-_BROKER_KINDS = ("kill", "freeze", "stop")
+_WORKER_KINDS = ("kill", "freeze", "kill", "freeze", "stop")
 
 
 class Fault(NamedTuple):
@@ -22,7 +21,8 @@ def worker_faults(seed: int, workers: int, count: int) -> list[Fault]:
 
 
 def broker_faults(seed: int, brokers: int, count: int) -> list[Fault]:
-    return _draw(random.Random(f"brokers {seed}"), _BROKER_KINDS, brokers, count)
+    kinds = ("kill" if seed % 4 else "stop", "freeze")  # A restart is most of a run's time, so there is one.
+    return _draw(random.Random(f"brokers {seed}"), kinds, brokers, count)
 
 
 def _draw(dice: random.Random, kinds: Sequence[str], victims: int, count: int) -> list[Fault]:

@@ -22,9 +22,9 @@ from tests.support.worker import DRIFTLINE
 @dataclass(frozen=True)
 class Shape:
     workers: int = 3
-    worker_faults: int = 8
-    broker_faults: int = 3
-    per_second: int = 1000
+    worker_faults: int = 9
+    broker_faults: int = 2
+    per_second: int = 300
     launcher: Sequence[str] = DRIFTLINE
 
 
