@@ -7,6 +7,7 @@ import numpy as np
 
 from pipeline.engine.actors import Actors
 from pipeline.engine.decoder import Decoder
+from pipeline.engine.dispatch import dispatch
 from pipeline.engine.encoding import Source
 from pipeline.engine.observations import Observations, from_columns
 from pipeline.engine.output import Output, TrackerOutput
@@ -14,6 +15,7 @@ from pipeline.engine.records import NO_TIMESTAMP, Columns, Messages, Records
 from pipeline.engine.settings import TrackerSettings
 from pipeline.engine.splice import splice
 from pipeline.engine.state import Ledger, parse_key
+from pipeline.engine.table import Table
 from pipeline.engine.times import TimeParser
 from pipeline.tracking.core import ALERTS, Core
 
@@ -39,8 +41,10 @@ class Engine:
         """Load the compiled code now, which the first batch would otherwise wait for."""
         splice([b"\n"], 1)
         for actors in self._actors.values():
-            core = Core(actors.tracker, actors.tracker.size or 1)
-            core.update(core.blank([b""]), np.zeros(1, np.int64), np.zeros((1, core.observation_width)))
+            table = Table(Core(actors.tracker, actors.tracker.size or 1))
+            table.put([b""], table.core.blank([b""]))
+            table.index.keys(rows := table.rows_for([b""]))
+            table.update(rows, np.zeros((1, table.core.observation_width)))
 
     def process(
         self, records: Records, parse_time: TimeParser | None = None, only: Collection[str] | None = None
@@ -68,7 +72,7 @@ class Engine:
         clock = observations.times
         if source.topic is not None:
             clock = np.where(source.timestamps < 0, np.nan, source.timestamps / 1000)
-        effects = actors.apply(observations, clock)
+        effects = dispatch(actors, observations, clock)
         if self._keep_changes:
             self._ledgers[name].forget(key for _, key in effects.forgotten)
         return TrackerOutput(actors.tracker, source, observations, effects)
@@ -83,14 +87,14 @@ class Engine:
             yield from ledger.snapshot()
 
     def restore(self, key: bytes, value: bytes | None) -> bool:
-        """Apply a state record. False if it belongs to none of these trackers."""
+        """Take a state record; `finish_restore` must follow. False if it is of none of these trackers."""
         name, own_key = parse_key(key)
         if ledger := self._ledgers.get(name):
             ledger.restore(own_key, value)
         return ledger is not None
 
     def restore_many(self, records: Records) -> None:
-        for key, value in dict(zip(records.keys, records.values, strict=True)).items():
+        for key, value in zip(records.keys, records.values, strict=True):
             if key is not None:
                 self.restore(key, value)
 
@@ -114,5 +118,7 @@ class Engine:
 
     def describe(self, tracker: str, key: bytes) -> dict[str, Any] | None:
         """A key's state in words, or None if it has none."""
-        table = self._actors[tracker].holder(key)
-        return table.core.describe(table.rows[table.index[key]].copy()) if table else None
+        actors = self._actors[tracker]
+        for size, row in actors.locate([key]).values():
+            return actors.tables[size].core.describe(actors.tables[size].rows[row].copy())
+        return None

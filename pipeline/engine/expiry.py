@@ -2,6 +2,8 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 
 import numpy as np
 
@@ -36,6 +38,14 @@ class Expiry:
     def touch(self, key: bytes, now: float) -> None:
         self.heard[key] = now
         self.heard.move_to_end(key)
+
+    def drop(self, keys: Iterable[bytes]) -> None:
+        for key in keys:
+            self.heard.pop(key, None)
+
+    def overdue(self) -> Iterator[bytes]:
+        """The keys that expire by the clock's latest reading, unless they are touched in time."""
+        return takewhile(lambda key: self.clock > self.heard[key] + self.ttl, self.heard)
 
     def deadline(self, now: float) -> float:
         """Until when no key can expire, given that none is touched before `now`."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.engine.actors import Delivery, Effects
+from pipeline.engine.actors import Delivery
+from pipeline.engine.dispatch import Effects
 from pipeline.engine.encoding import Encoder, Estimates, Source, in_order
 from pipeline.engine.observations import Observations
 from pipeline.engine.reasons import Reason

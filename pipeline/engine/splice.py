@@ -23,6 +23,11 @@ class Tokens(NamedTuple):
     starts: Integers
     ends: Integers
 
+    def pieces(self) -> list[bytes]:
+        # A memoryview makes each int only when it is needed, which halves the time that `tolist` takes.
+        text, spans = self.text, zip(self.starts.data, self.ends.data, strict=True)
+        return [text[start:end] for start, end in spans]
+
 
 def view(data: bytes | bytearray) -> Bytes:
     """The bytes as an array. Always read-only, or numba would compile each function twice."""
@@ -75,7 +80,7 @@ def splice(template: Sequence[bytes | Tokens], count: int) -> tuple[bytearray, I
 
 
 @helper
-def _copy(target: Bytes, at: int, source: Bytes, start: Any, length: Any) -> Any:
+def copy(target: Bytes, at: int, source: Bytes, start: Any, length: Any) -> Any:
     """Returns where the copy ends. Unsigned indices spare numba its test for negative ones."""
     for step in range(length):
         target[np.uint64(at + step)] = source[np.uint64(start + step)]
@@ -88,6 +93,6 @@ def _deal(lines: Bytes, text: Bytes, fixed: Integers, starts: Integers, lengths:
     at = 0
     for line in range(count):
         for column in range(columns):
-            at = _copy(lines, at, text, fixed[column], fixed[column + 1] - fixed[column])
-            at = _copy(lines, at, text, starts[column, line], lengths[column, line])
-        at = _copy(lines, at, text, fixed[columns], fixed[columns + 1] - fixed[columns])
+            at = copy(lines, at, text, fixed[column], fixed[column + 1] - fixed[column])
+            at = copy(lines, at, text, starts[column, line], lengths[column, line])
+        at = copy(lines, at, text, fixed[columns], fixed[columns + 1] - fixed[columns])

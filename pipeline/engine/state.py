@@ -14,21 +14,22 @@ A tracker with a `ttl` also has one with the key `TRACKER`:
 
 import struct
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 
 import numpy as np
 
 from pipeline.engine.actors import Actors
 from pipeline.engine.expiry import NEVER
-from pipeline.engine.records import NO_TIMESTAMP, Integers, Messages, pick
+from pipeline.engine.records import NO_TIMESTAMP, Integers, Messages
+from pipeline.engine.table import Table
 from pipeline.errors import UsageError
 
 VERSION = 1
 _HEADER = struct.Struct("<BBHI")
 _CLOCK = struct.Struct("<B7xdd")
 _HEARD, _LISTED = 1, 2
-_SNAPSHOT_KEYS = 10_000
+_AT_ONCE = 5000
 
 
 class StateMismatch(UsageError):
@@ -62,16 +63,18 @@ class Ledger:
         self._meaning = zlib.crc32(actors.tracker.meaning.encode())
         self._forgotten: set[bytes] = set()
         self._stored_clock: bytes | None = None
+        self._waiting: dict[bytes, bytes | None] = {}
         self._unusable: dict[bytes | None, str] = {}
-        self._check = lru_cache(self._check_header)
+        """Records that cannot be used are only noted at first, because a later one may delete them."""
 
     def forget(self, keys: Iterable[bytes]) -> None:
         self._forgotten.update(keys)
 
     def changes(self) -> Iterator[Messages]:
-        gone = [state_key(self._name, key) for key in sorted(self._forgotten) if not self._actors.holder(key)]
-        self._forgotten.clear()
-        yield Messages.pack(gone, [None] * len(gone))
+        # These come first, since a key may have returned.
+        if gone := [state_key(self._name, key) for key in sorted(self._forgotten)]:
+            self._forgotten.clear()
+            yield Messages.pack(gone, [None] * len(gone))
         for size, table in self._actors.tables.items():
             rows = np.flatnonzero(table.changed)
             table.changed[rows] = False
@@ -82,31 +85,24 @@ class Ledger:
 
     def snapshot(self) -> Iterator[Messages]:
         for size, table in sorted(self._actors.tables.items()):
-            rows = table.find(sorted(table.index))
-            for start in range(0, len(rows), _SNAPSHOT_KEYS):
-                yield self._encode(size, rows[start : start + _SNAPSHOT_KEYS])
+            keys = sorted(table.index.keys(np.flatnonzero(table.live)))
+            for start in range(0, len(keys), _AT_ONCE):
+                yield self._encode(size, table.index.find(keys[start : start + _AT_ONCE]))
         if clock := self._clock():
             yield Messages.pack([self._name.encode()], [clock])
 
     def restore(self, key: bytes | None, value: bytes | None) -> None:
-        """A record that cannot be used is only noted, because a later one may delete it."""
-        self._unusable.pop(key, None)
-        try:
-            if value is not None and value[:1] != bytes([VERSION]):
-                newer = value[:1] > bytes([VERSION])
-                raise ValueError(
-                    "is in a later release's format: upgrade driftline" if newer else "is damaged"
-                )
-            if key is None:
-                self._restore_clock(value)
-            elif value is None:
-                self._actors.discard(key)
-            else:
-                self._restore_row(key, value)
-        except ValueError as error:
-            self._unusable[key] = str(error)
+        if self._unusable:
+            self._unusable.pop(key, None)
+        if key is None:
+            self._restore_clock(value)
+            return
+        self._waiting[key] = value
+        if len(self._waiting) >= _AT_ONCE:
+            self._restore_waiting()
 
     def finish_restore(self) -> None:
+        self._restore_waiting()
         if self._unusable:
             raise StateMismatch(self._name, next(iter(self._unusable.values())))
         if self._actors.expiry:
@@ -118,7 +114,7 @@ class Ledger:
 
     def _encode(self, size: int, rows: Integers) -> Messages:
         table, expiry = self._actors.tables[size], self._actors.expiry
-        keys, width = pick(table.keys, rows), table.core.row_width
+        width = table.core.row_width
         layout = np.dtype([("header", "V8"), ("numbers", "<f8", (width + bool(expiry),)), ("end", "S1")])
         data = bytearray(len(rows) * layout.itemsize)
         values = np.frombuffer(data, layout)
@@ -127,35 +123,53 @@ class Ledger:
         values["numbers"][:, :width] = table.rows[rows]
         values["end"] = b"\n"
         if expiry:
-            values["numbers"][:, width] = list(map(expiry.heard.__getitem__, keys))
-        prefix = state_key(self._name, b"")
-        bounds = np.arange(len(rows) + 1) * layout.itemsize
-        return Messages([prefix + key for key in keys], np.full(len(rows), NO_TIMESTAMP), data, bounds)
+            values["numbers"][:, width] = list(map(expiry.heard.__getitem__, table.index.keys(rows)))
+        keys = table.index.keys(rows, prefix=state_key(self._name, b""))
+        return Messages(
+            keys, np.full(len(rows), NO_TIMESTAMP), data, np.arange(len(rows) + 1) * layout.itemsize
+        )
 
     def _restore_clock(self, value: bytes | None) -> None:
-        if value is not None and len(value) != _CLOCK.size:
-            raise ValueError("is damaged")
+        if value is not None and (len(value) != _CLOCK.size or value[0] != VERSION):
+            self._unusable[None] = _unreadable(value)
+            return
         self._stored_clock = value
         if expiry := self._actors.expiry:
             expiry.started, expiry.clock = _CLOCK.unpack(value)[1:] if value else (NEVER, NEVER)
 
-    def _restore_row(self, key: bytes, value: bytes) -> None:
-        actors = self._actors
-        table = actors.tables[self._check(value[: _HEADER.size], len(value))]
-        if len(actors.tables) > 1 and key not in table.index:
-            actors.discard(key)
-        numbers, width = np.frombuffer(value, "<f8", offset=_HEADER.size), table.core.row_width
-        table.put(key, numbers[:width])
-        if actors.expiry:
-            # The table's own key object, so that a second copy of each key is not kept.
-            actors.expiry.heard[table.keys[table.index[key]]] = (
-                float(numbers[-1]) if value[1] & _HEARD else NEVER
-            )
+    def _restore_waiting(self) -> None:
+        deleted: list[bytes] = []
+        alike: defaultdict[tuple[bytes, int], dict[bytes, bytes]] = defaultdict(dict)
+        for key, value in self._waiting.items():
+            if value is None:
+                deleted.append(key)
+            else:
+                alike[value[: _HEADER.size], len(value)][key] = value
+        self._waiting.clear()
+        if deleted:
+            self._actors.discard(deleted)
+        for (header, length), values in alike.items():
+            try:
+                table = self._table_for(header, length)
+            except ValueError as error:
+                self._unusable |= dict.fromkeys(values, str(error))
+            else:
+                self._restore_rows(table, values)
 
-    def _check_header(self, header: bytes, length: int) -> int:
-        """The size of the values, if a record with this header and length suits the tracker."""
-        if length < _HEADER.size:
-            raise ValueError("is damaged")
+    def _restore_rows(self, table: Table, values: dict[bytes, bytes]) -> None:
+        keys, width = list(values), table.core.row_width
+        # The header takes the room of one number.
+        numbers = np.frombuffer(b"".join(values.values()), "<f8").reshape(len(keys), -1)[:, 1:]
+        self._actors.discard(keys, spare=table)
+        table.put(keys, numbers[:, :width])
+        if expiry := self._actors.expiry:
+            heard = numbers[:, width].tolist() if numbers.shape[1] > width else [NEVER] * len(keys)
+            expiry.heard.update(zip(keys, heard, strict=True))
+
+    def _table_for(self, header: bytes, length: int) -> Table:
+        """Raises ValueError unless records with this header and length suit the tracker."""
+        if length < _HEADER.size or header[0] != VERSION:
+            raise ValueError(_unreadable(header))
         _, flags, size, meaning = _HEADER.unpack(header)
         expected = self._actors.tracker.size
         fix = "put the earlier settings back, or give the tracker a new name to start afresh"
@@ -172,4 +186,9 @@ class Ledger:
             raise ValueError(f"has values of dimension {size}, but {error}: {fix}") from None
         if length != _HEADER.size + 8 * (table.core.row_width + (flags & _HEARD)):
             raise ValueError("is damaged")
-        return int(size)
+        return table
+
+
+def _unreadable(value: bytes) -> str:
+    later = value[:1] > bytes([VERSION])
+    return "is in a later release's format: upgrade driftline" if later else "is damaged"

@@ -1,89 +1,85 @@
 """The state of a tracker's keys of one size: a row of float64 for each."""
 
 from collections.abc import Sequence
-from itertools import repeat
 
 import numpy as np
 
+from pipeline.engine.index import Index
 from pipeline.engine.records import Floats, Integers, pick
 from pipeline.tracking.core import Core, Results, Status
 
 
-def accepted(results: Results) -> np.typing.NDArray[np.bool_]:
-    status = results.status
-    return np.asarray((status == Status.UPDATED) | (status == Status.HISTORY) | (status == Status.ASKED))
-
-
 class Table:
-    """A key is added on trial: it stays, and its row is `live`, once the core accepts an observation."""
+    """A new key gets its row on trial. It is `live`, and stays, once the core accepts an observation."""
 
     def __init__(self, core: Core) -> None:
         self.core = core
-        self.index: dict[bytes, int] = {}
-        self.keys: list[bytes] = []
+        self.index = Index()
         self.rows = np.zeros((0, core.row_width))
         self.live = np.zeros(0, bool)
         self.changed = np.zeros(0, bool)
-        self.on_trial: list[int] = []
+        self.on_trial: dict[int, bytes] = {}
+        """By row. They are not in the index yet."""
         self._free: list[int] = []
 
-    def find(self, keys: Sequence[bytes]) -> Integers:
-        """The row of each key, or -1."""
-        return np.fromiter(map(self.index.get, keys, repeat(-1)), np.int64, len(keys))
+    def __len__(self) -> int:
+        return len(self.rows) - len(self._free)
 
-    def add(self, key: bytes) -> int:
-        row = self._allocate(key)
-        self.on_trial.append(row)
+    def reserve(self, key: bytes) -> int:
+        if not self._free:
+            self._grow()
+        row = self._free.pop()
+        self.on_trial[row] = key
         return row
 
-    def put(self, key: bytes, state: Floats) -> None:
-        """Set a key's row to what was stored."""
-        row = self.index[key] if key in self.index else self._allocate(key)
-        self.rows[row] = state
-        self.live[row] = True
+    def rows_for(self, keys: Sequence[bytes]) -> Integers:
+        """The row of each key, with new keys put on trial."""
+        rows = self.index.find(keys)
+        if len(unknown := np.flatnonzero(rows < 0)):
+            new = pick(keys, unknown)
+            reserved = {key: self.reserve(key) for key in dict.fromkeys(new)}
+            rows[unknown] = list(map(reserved.__getitem__, new))
+        return rows
+
+    def put(self, keys: Sequence[bytes], states: Floats) -> None:
+        """Set the rows of these keys to what was stored."""
+        rows = self.rows_for(keys)
+        self.rows[rows], self.live[rows] = states, True
+        self.end_trials()
 
     def update(self, rows: Integers, observations: Floats) -> Results:
         if self.on_trial:
-            new = np.array(self.on_trial)
-            self.rows[new] = self.core.blank(pick(self.keys, new))
+            self.rows[list(self.on_trial)] = self.core.blank(list(self.on_trial.values()))
         results = self.core.update(self.rows, rows, observations)
-        touched = rows[accepted(results)]
-        self.live[touched] = self.changed[touched] = True
+        status = results.status
+        accepted = rows[(status == Status.UPDATED) | (status == Status.HISTORY) | (status == Status.ASKED)]
+        self.live[accepted] = self.changed[accepted] = True
         return results
 
     def end_trials(self) -> list[bytes]:
-        """Drop the new keys that had nothing accepted, and return them."""
-        new = np.array(self.on_trial, np.int64)
+        """Keep the new keys that are live. Drop the others, and return them."""
+        if not self.on_trial:
+            return []
+        rows, keys = np.array(list(self.on_trial)), list(self.on_trial.values())
         self.on_trial.clear()
-        # A key that was forgotten meanwhile has left the index, or has another row by now.
-        failed = [row for row in new[~self.live[new]].tolist() if self.index.get(self.keys[row]) == row]
-        keys = [self.keys[row] for row in failed]
-        for key in keys:
-            self.release(self.index.pop(key))
-        return keys
+        passed = self.live[rows]
+        self.index.add(pick(keys, np.flatnonzero(passed)), rows[passed])
+        self._free += rows[~passed].tolist()
+        return pick(keys, np.flatnonzero(~passed))
 
-    def release(self, row: int) -> None:
-        """Free a row whose key has left the index."""
-        self.live[row] = self.changed[row] = False
-        self.keys[row] = b""
-        self._free.append(row)
-
-    def _allocate(self, key: bytes) -> int:
-        if self._free:
-            row = self._free.pop()
-            self.keys[row] = key
-        else:
-            row = len(self.keys)
-            self.keys.append(key)
-            if row == len(self.rows):
-                self._grow()
-        self.index[key] = row
-        return row
+    def release(self, rows: Integers) -> None:
+        """Free these rows, and so forget their keys."""
+        on_trial = [self.on_trial.pop(row, None) is not None for row in rows.tolist()]
+        self.index.remove(rows[~np.array(on_trial, bool)])
+        self.live[rows] = self.changed[rows] = False
+        self._free += rows.tolist()
 
     def _grow(self) -> None:
         # In place and by a little: doubling into a copy would need three times the memory.
         # No view of these arrays outlives a call, so they are free to move.
-        capacity = len(self.rows) + len(self.rows) // 32 + 64
+        size = len(self.rows)
+        capacity = size + size // 64 + 64
         self.rows.resize((capacity, self.core.row_width), refcheck=False)
         self.live.resize(capacity, refcheck=False)
         self.changed.resize(capacity, refcheck=False)
+        self._free += reversed(range(size, capacity))

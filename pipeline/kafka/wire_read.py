@@ -15,7 +15,7 @@ from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.memory_records import MemoryRecords
 
 from pipeline.engine.records import Integers, Records, bounds_of, lengths_of
-from pipeline.engine.splice import Bytes, view
+from pipeline.engine.splice import Bytes, Tokens, view
 from pipeline.kafka.wire_format import (
     CHECKED_FROM,
     CODEC,
@@ -156,7 +156,7 @@ def _records(batches: list[_Batch], topic: str, partition: int, start: int, stop
 
 def _slices(data: bytes, spans: Integers) -> list[bytes | None]:
     """A span that ends before it starts is a null."""
-    pieces: list[bytes | None] = [data[start:end] for start, end in zip(*spans.tolist(), strict=True)]
+    pieces: list[bytes | None] = [*Tokens(data, *spans).pieces()]
     for position in np.flatnonzero(spans[1] < spans[0]).tolist():
         pieces[position] = None
     return pieces
