@@ -5,6 +5,8 @@ For example: driftline run requests.csv --value latency --key host --gain quanti
 """
 
 import argparse
+import atexit
+import gc
 import re
 from pathlib import Path
 from typing import Any
@@ -60,6 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    _spare_the_runtime()
     from pipeline.config import load_settings, tracker_from
     from pipeline.files.run import Run
 
@@ -84,6 +87,15 @@ def run(arguments: argparse.Namespace) -> int:
         strict=arguments.strict,
     ).execute()
     return 0
+
+
+def _spare_the_runtime() -> None:
+    # The libraries make many objects and little garbage: looking through them slows both start and exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it hands each
+    # batch's buffers back to the system, and a tenth of a long run goes on page faults.
+    bytes(31 << 20)
 
 
 def _tracker_table(arguments: argparse.Namespace) -> dict[str, Any]:

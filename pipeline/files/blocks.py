@@ -3,6 +3,8 @@
 import codecs
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.errors import UsageError
 from pipeline.files.encoding import wide_encoding
@@ -10,6 +12,11 @@ from pipeline.files.encoding import wide_encoding
 BLOCK_BYTES = 1 << 20
 # Memory goes by rows, not bytes: an estimate may be fifty times the size of its observation.
 _BLOCK_LINES = 40_000
+
+
+def count_lines(block: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
 def whole_lines(blocks: Iterable[bytes], limit: int) -> Iterator[bytes]:
@@ -42,7 +49,7 @@ def transcode(chunks: Iterator[bytes], encoding: str | None, name: str) -> Itera
 
 
 def _halves(block: bytes) -> list[bytes]:
-    if block.count(b"\n") <= _BLOCK_LINES:
+    if count_lines(block) <= _BLOCK_LINES:
         return [block]
     middle = block.find(b"\n", len(block) // 2, -1) + 1 or block.rfind(b"\n", 0, -1) + 1
     return _halves(block[:middle]) + _halves(block[middle:])

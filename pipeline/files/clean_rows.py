@@ -6,6 +6,7 @@ import numpy as np
 from pipeline.engine.limits import MAX_PAYLOAD_BYTES
 from pipeline.engine.records import Floats, Integers
 from pipeline.files import scan
+from pipeline.files.blocks import count_lines
 from pipeline.files.rows import Rows
 from pipeline.files.scan_times import iso_seconds
 
@@ -58,7 +59,7 @@ class CleanRows(Rows):
 
 def clean_rows(block: bytes, delimiter: str, width: int, first_line: int) -> CleanRows | None:
     """None if the block holds anything that the csv module should look at."""
-    lines = block.count(b"\n")
+    lines = count_lines(block)
     if delimiter == " " or not delimiter.isascii() or lines * width > 4 * len(block):
         return None
     starts, ends = np.empty((2, width, lines), np.int64)

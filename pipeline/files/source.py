@@ -85,7 +85,7 @@ class Source:
             for magic, advice in _NOT_TEXT.items():
                 if head.startswith(magic):
                     raise UsageError(f"{self.name} is {advice}.")
-            read = self._file.read1
+            read = self._file.read1 if self.live else self._file.read
             for magic, decompress in _COMPRESSIONS.items():
                 if re.match(magic, head):
                     read = decompress(self._file).read

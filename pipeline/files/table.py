@@ -14,13 +14,13 @@ from pipeline.engine.records import Floats, Integers, Rejection
 from pipeline.engine.settings import TrackerSettings
 from pipeline.errors import UsageError
 from pipeline.files.batch import Batch
-from pipeline.files.blocks import whole_lines
+from pipeline.files.blocks import count_lines, whole_lines
 from pipeline.files.cells import Cells
 from pipeline.files.clean_rows import clean_rows
 from pipeline.files.console import note
 from pipeline.files.dates import Dates
 from pipeline.files.layout import Layout
-from pipeline.files.numbers import Numbers
+from pipeline.files.numbers import Numbers, mark_shown_by
 from pipeline.files.options import ReadOptions
 from pipeline.files.rows import Rows, split_rows
 from pipeline.files.selection import TRUTH, select, spans_of
@@ -44,7 +44,7 @@ class Table:
             {span.column for chosen in selections for span in chosen.value + chosen.fields}
         )
         numbers = Numbers(
-            options.decimal_mark,
+            options.decimal_mark or mark_shown_by(chain.from_iterable(map(layout.cells, self._numeric))),
             lambda: self._numbers_in(self._rows),
             self._more_numbers,
             points_are_usual=layout.delimiter != ";" or len(layout.names) == 1,
@@ -75,7 +75,7 @@ class Table:
             if rows is None:
                 plain, unfinished = split_rows(block, delimiter, line, last=not fresh)
                 rows = Rows(plain, width)
-            line += block.count(b"\n") - unfinished.count(b"\n")
+            line += count_lines(block) - count_lines(unfinished)
             if len(rows):
                 yield rows
 
