@@ -15,7 +15,7 @@ import msgspec
 
 from pipeline.web.board import Board
 
-MESSAGES = 2_000_000
+MESSAGES = 1_000_000
 BATCH = 2_000
 ESTIMATE = (
     b'{"tracker":"p99","key":"%s","k":%d,"time":%.3f,"estimate":[412.31234567890123],'
@@ -76,7 +76,7 @@ def main() -> None:
     print("| keys | estimates per CPU second | times `json.loads` | refresh, ms | new search, ms | peak MB |")
     print("|--:|--:|--:|--:|--:|--:|")
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        for row in pool.map(measure, [1_000, 100_000, 1_000_000]):
+        for row in pool.map(measure, [1_000, 100_000, 500_000]):
             print(row, flush=True)
 
 

@@ -12,7 +12,8 @@ WORKDIR /source
 COPY LICENSE README.md constraints.txt pyproject.toml ./
 COPY pipeline pipeline
 RUN python -m venv --without-pip /opt/driftline/venv \
-    && pip --python /opt/driftline/venv/bin/python install --no-cache-dir --constraint constraints.txt .
+    && pip --python /opt/driftline/venv/bin/python install --no-cache-dir --constraint constraints.txt . \
+    && find /opt/driftline/venv -type d -name tests -prune -exec rm -r {} +
 COPY deploy/warm.py deploy/warm.py
 RUN /opt/driftline/venv/bin/python -I deploy/warm.py \
     && chmod -R a+rX /opt/driftline

@@ -5,9 +5,13 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
+from pipeline import steps
 from pipeline.kafka import wire_read, wire_write
 
-TABLE = "key,time,value\na,2026-01-01T00:00:00Z,1.5\na,2026-01-01T00:00:01Z,2.5\n"
+# Long enough for the file reader to take its compiled path.
+TABLE = "key,time,value\n" + "a,2026-01-01T00:00:00Z,1.5\n" * 5000
 
 
 def python(*arguments: str | Path) -> None:
@@ -17,6 +21,7 @@ def python(*arguments: str | Path) -> None:
 
 def main() -> None:
     python("pipeline.tracking.warm")
+    steps.Constant(gamma=1).sizes(np.array([1]))  # Error bounds use it.
     wire_read.warm_up()
     wire_write.warm_up()
     with tempfile.TemporaryDirectory() as folder:  # A run takes in the file reader and the engine.

@@ -28,7 +28,7 @@ class NameIndex:
     def remove(self, view: KeyView) -> None:
         self._removed.add(view)
         self._found.clear()
-        if len(self._removed) > len(self._views) // 16:
+        if len(self._removed) > len(self._views) // 6:
             self._sweep()
 
     def search(self, text: str) -> Matches:

@@ -1,6 +1,8 @@
 """The keys of one tracker, within a fixed budget of memory."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain, filterfalse, islice
+from operator import attrgetter
 
 from pipeline.web.key_view import KeyView
 from pipeline.web.messages import UNREADABLE, Record, decode_diagnostics, decode_estimate
@@ -106,7 +108,7 @@ class TrackerView:
     def _keep_within_budget(self) -> None:
         self._batches += 1
         if len(self.keys) > self._max_keys:
-            self._drop_quietest(len(self.keys) - self._max_keys * 9 // 10)
+            self._drop_quietest(len(self.keys) - self._max_keys * 4 // 5)
         # A power of two, so that all keys are visited only when their number has doubled.
         row_bytes = 8 * (6 + 4 * self._dimension)
         affordable = HISTORY_BYTES // (row_bytes * max(len(self.keys), 1))
@@ -116,9 +118,8 @@ class TrackerView:
                 view.shrink(self._watched.get(view, self._rows))
 
     def _drop_quietest(self, count: int) -> None:
-        def worth(view: KeyView) -> tuple[bool, bool, int]:
-            return view in self._watched, view in self.alerting, view.seen
-
-        for view in sorted(self.keys.values(), key=worth)[:count]:
+        quietest = sorted(self.keys.values(), key=attrgetter("seen"))
+        wanted = self.alerting.union(self._watched).__contains__
+        for view in islice(chain(filterfalse(wanted, quietest), filter(wanted, quietest)), count):
             self._remove(view)
         self.dropped_keys += count

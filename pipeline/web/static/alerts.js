@@ -4,7 +4,7 @@ const ALERTS = {
   change: {
     title: "Sudden change",
     meaning: "The tracked value jumped instead of drifting.",
-    advice: "The estimate is catching up. Look for what happened at the source at this moment.",
+    advice: "The estimate is catching up. Look for a cause at the source.",
   },
   gain_variance: {
     title: "Too noisy",

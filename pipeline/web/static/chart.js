@@ -11,6 +11,13 @@ const TIME_TICKS = [
 
 const colourOf = (name) => getComputedStyle(document.documentElement).getPropertyValue(name).trim();
 
+// The pixels that a label needs. Those of whole minutes are the shortest.
+function tickSpace(timed, from, to, width) {
+  if (!timed) return 30 + 7 * count(Math.round(to)).length;
+  const seconds = (48 * (to - from)) / width;
+  return seconds <= 30 ? 72 : seconds <= 1800 ? 48 : 96;
+}
+
 export class Chart {
   // `onZoom` gets [from, to], or null to show everything.
   constructor(figure, { label, scale, namesAlerts = false, onZoom }) {
@@ -34,7 +41,7 @@ export class Chart {
     const values = lines.flatMap((line) => visible(line.values));
     const edges = lines.flatMap((line) => [...visible(line.lower), ...visible(line.upper)]);
     const scale = this.scale(values, edges, this.box.clientHeight > 200 ? 7 : 5);
-    this.ticks = scale.ticks;
+    this.ticks = values.length ? scale.ticks : [];
     setNotice(this.notice, values.length ? null : "Nothing reported here yet.");
 
     const height = (value) => (value == null ? null : scale.height(value));
@@ -46,12 +53,6 @@ export class Chart {
 
   #size() {
     return { width: this.box.clientWidth, height: this.box.clientHeight };
-  }
-
-  #tickSpace() {
-    const { timed, window: [from, to] } = this.view;
-    if (!timed) return 24 + 7 * count(Math.round(to)).length;
-    return to - from > 2 * 3600 ? 90 : to - from > 180 ? 44 : 64;
   }
 
   #build(shape) {
@@ -67,7 +68,7 @@ export class Chart {
     this.plot?.destroy();
     this.plot = new uPlot({
       ...this.#size(),
-      padding: [10, 24, 0, 0],
+      padding: [this.namesAlerts ? 20 : 10, 24, 0, 0],
       legend: { show: false },
       cursor: {
         y: false, points: { show: false }, drag: { setScale: false },
@@ -75,7 +76,7 @@ export class Chart {
       },
       scales: { x: { time: timed, range: () => this.view.window }, y: { range: () => [0, 1] } },
       axes: [
-        { ...axis, size: 26, space: () => this.#tickSpace(), values: timed ? TIME_TICKS : wholeUpdates },
+        { ...axis, size: 26, space: (_plot, _axis, from, to, width) => tickSpace(timed, from, to, width), values: timed ? TIME_TICKS : wholeUpdates },
         {
           ...axis,
           size: () => 12 + 7 * Math.max(5, ...this.ticks.map((tick) => tick.text.length)),
@@ -94,26 +95,26 @@ export class Chart {
     }, null, this.box);
   }
 
+  // Newest first, so that where names would collide the latest alert keeps its own.
   #shadeAlerts() {
     const { ctx, bbox } = this.plot;
+    const [first, last] = this.view.window;
     const [right, pixel] = [bbox.left + bbox.width, uPlot.pxRatio];
     const position = (x) => Math.min(Math.max(this.plot.valToPos(x, "x", true), bbox.left), right);
-    const rowEnds = [0, 0, 0];
+    let taken = this.namesAlerts ? Infinity : -Infinity;
     ctx.save();
-    Object.assign(ctx, { font: `600 ${11 * pixel}px ${FONT}`, textAlign: "left", textBaseline: "top" });
-    for (const { from, to, title } of this.view.spans) {
-      if (to < this.view.window[0] || from > this.view.window[1]) continue;
+    Object.assign(ctx, { font: `600 ${11 * pixel}px ${FONT}`, textAlign: "left", textBaseline: "bottom" });
+    for (const { from, to, title } of this.view.spans.filter((span) => span.to >= first && span.from <= last).reverse()) {
       const left = position(from);
       ctx.fillStyle = `${colourOf("--bad")}14`;
       ctx.fillRect(left, bbox.top, position(to) - left, bbox.height);
       ctx.fillStyle = colourOf("--bad");
-      if (from >= this.view.window[0]) ctx.fillRect(left, bbox.top, pixel, bbox.height);
+      if (from >= first) ctx.fillRect(left, bbox.top, pixel, bbox.height);
       const { width } = ctx.measureText(title);
-      const start = left + width + 5 * pixel > right ? left - width - 5 * pixel : left + 5 * pixel;
-      const row = rowEnds.findIndex((end) => end < start);
-      if (!this.namesAlerts || row < 0) continue;
-      ctx.fillText(title, start, bbox.top + (3 + 14 * row) * pixel);
-      rowEnds[row] = start + width + 8 * pixel;
+      const start = Math.min(left - width / 2, ctx.canvas.width - width);
+      if (start + width > taken) continue;
+      ctx.fillText(title, start, bbox.top - 2 * pixel);
+      taken = start - 8 * pixel;
     }
     ctx.restore();
   }

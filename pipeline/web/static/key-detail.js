@@ -69,7 +69,7 @@ function showFigures({ diagnostics, probes }) {
   const { lambda_min: weakest, lambda_max: strongest, error_bound: bound } = diagnostics ?? {};
   const points = probes?.slice(0, 4).map((probe) => `(${probe.slice(0, 6).map((x) => number(x)).join("; ")}${probe.length > 6 ? "; …" : ""})`);
   const figures = [
-    ["Pull toward the parameter (eigenvalues)", weakest != null && `${number(weakest)} to ${number(strongest)}`],
+    ["Pull toward the parameter (eigenvalues)", weakest != null && [...new Set([number(weakest), number(strongest)])].join(" to ")],
     ["Error bound", bound != null && number(bound)],
     ["Measure next at", points && points.join(" ") + (probes.length > 4 ? " …" : "")],
   ].filter(([, text]) => text);

@@ -23,10 +23,11 @@ export function fromZero(values, _, tickCount) {
 
 // A step starts at 1 and may settle a thousand times lower.
 export function logarithmic(values, _, tickCount) {
-  const [low, high] = [Math.min(...values), Math.max(...values)].map(Math.log10);
+  const positive = values.filter((value) => value > 0);
+  const [low, high] = [Math.min(...positive), Math.max(...positive)].map(Math.log10);
   if (!(Number.isFinite(low) && high - low > 1.3)) return fromZero(values, _, tickCount);
   const room = (high - low) * 0.1;
-  const height = (value) => clamp((Math.log10(value) - low + room) / (high - low + 2 * room), 50);
+  const height = (value) => clamp((Math.log10(Math.max(value, 0)) - low + room) / (high - low + 2 * room), 50);
   const powers = multiples(low - room, high + room, Math.ceil((high - low) / tickCount));
   return { height, ticks: powers.map((power) => ({ height: height(10 ** power), text: number(10 ** power) })) };
 }
