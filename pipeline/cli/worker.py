@@ -5,6 +5,7 @@ same settings to share the partitions. SIGTERM or Ctrl-C stops it cleanly.
 """
 
 import argparse
+import contextlib
 import gc
 import os
 import signal
@@ -51,7 +52,6 @@ async def _serve(settings: "Settings", until_caught_up: bool) -> None:
     import structlog
 
     from pipeline.kafka.worker import Worker
-    from pipeline.web.monitoring import serve_monitoring
 
     assert settings.kafka is not None
     worker = Worker(settings.kafka, settings.trackers)
@@ -59,8 +59,11 @@ async def _serve(settings: "Settings", until_caught_up: bool) -> None:
     for number in _SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, _stop_in_time, stop)
     _tune_interpreter()
-    async with serve_monitoring(settings.http, worker.status) as url:
-        if url:
+    async with contextlib.AsyncExitStack() as stack:
+        if settings.http:
+            from pipeline.web.monitoring import serve_monitoring
+
+            url = await stack.enter_async_context(serve_monitoring(settings.http, worker.status))
             structlog.get_logger().info("serving metrics and health checks", url=url)
         await worker.run(stop, until_caught_up)
 

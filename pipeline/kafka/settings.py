@@ -1,6 +1,8 @@
 """The `[kafka]` table, and the names of everything the worker keeps in a cluster."""
 
-from pydantic import Field
+import re
+
+from pydantic import Field, field_validator
 
 from pipeline.engine.settings import TrackerSettings
 from pipeline.kafka.connection import SecuritySettings
@@ -10,7 +12,6 @@ class KafkaSettings(SecuritySettings):
     """Where the worker runs. Workers with the same `group_id` share the partitions."""
 
     group_id: str = Field(
-        pattern=r"^[A-Za-z0-9._-]{1,100}$",
         description="The consumer group. It prefixes the topics and transactional ids of the worker.",
     )
     replication_factor: int | None = Field(
@@ -25,6 +26,15 @@ class KafkaSettings(SecuritySettings):
         le=1_800_000,
         description="How long a worker may be silent before the others take its partitions.",
     )
+
+    @field_validator("group_id")
+    @classmethod
+    def _can_prefix_a_topic(cls, group_id: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9._-]{1,100}", group_id):
+            raise ValueError(
+                "it starts the names of topics, so use 1 to 100 letters, digits, '.', '_' and '-'"
+            )
+        return group_id
 
     def estimates_topic(self, tracker: TrackerSettings) -> str:
         return tracker.estimates_topic or f"{self.group_id}.{tracker.name}.estimates"
