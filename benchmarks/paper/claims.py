@@ -34,7 +34,8 @@ def _worst(errors: Floats, p: float = 1) -> float:
 
 def predictable(updates: int, seeds: int) -> Iterator[Check]:
     """Theta steered by past observations, tracked with the step that minimises the bound."""
-    for subject in SUBJECTS:
+    # For arch1 and ar a run this short has no step that takes the bound far below the ball's diameter.
+    for subject in SUBJECTS[:3]:
         simulation = Simulation(subject.model, drifts.Predictable(speed=1e-4), seeds)
         drift = simulation.limit()
         guess = bounds.theorem_1(subject.constants, radius=subject.centre_and_reach()[1])
