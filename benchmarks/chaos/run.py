@@ -64,7 +64,8 @@ class Run:
             workers.start(self._shape.workers)
             self._storm(workers)
             self._note("the load and the faults are over")
-            self._wait_until_caught_up()
+            self._wait_until_read(self._topic)
+            self._wait_until_read(f"{self._group}.{load.REKEYED}.rekeyed")
             workers.stop()
         except TimeoutError as error:
             workers.problems[f"stalls ({error})"] += 1
@@ -115,13 +116,13 @@ class Run:
                 break_broker(self._brokers[fault.victim], fault, self._kafka, self._note)
                 self._faults[f"broker {fault.kind}"] += 1
 
-    def _wait_until_caught_up(self) -> None:
-        def caught_up(topic: str) -> bool:
+    def _wait_until_read(self, topic: str) -> None:
+        def caught_up() -> bool:
             ends = self._kafka.end_offsets(topic)
-            return bool(ends) and self._kafka.committed(self._group, topic) >= sum(ends.values())
+            return bool(ends) and committed() >= sum(ends.values())
 
-        wait_until(lambda: caught_up(self._topic), "the workers to read all input")
-        wait_until(lambda: caught_up(f"{self._group}.{load.REKEYED}.rekeyed"), "the re-keyed tracker")
+        with self._kafka.watching(self._group, topic) as committed:
+            wait_until(caught_up, f"the workers to read all of {topic}")
 
     def _read_outputs(self) -> Outputs:
         read = self._kafka.read_json

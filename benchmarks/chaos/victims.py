@@ -11,11 +11,12 @@ from confluent_kafka import KafkaException
 from benchmarks.chaos.plan import Fault
 from deploy.local_kafka import Broker
 from tests.support.topics import Kafka
-from tests.support.waiting import PATIENCE, wait_until
+from tests.support.waiting import wait_until
 from tests.support.worker import Worker
 
 Note = Callable[[str], None]
 _STOP_SECONDS = 30
+_JOIN_SECONDS = 400  # On a busy machine, importing and compiling take minutes.
 
 
 class Workers:
@@ -30,7 +31,7 @@ class Workers:
     def start(self, count: int) -> None:
         """The first goes alone, since after an install it has to compile."""
         self._workers.append(self._launch(0))
-        _wait_until_joined(self._workers[0], timeout=5 * PATIENCE)
+        self.wait_until_joined()
         self._workers += map(self._launch, range(1, count))
         self.wait_until_joined()
 
@@ -83,9 +84,9 @@ def _stops_cleanly(worker: Worker) -> bool:
         return False
 
 
-def _wait_until_joined(worker: Worker, timeout: float = PATIENCE) -> None:
+def _wait_until_joined(worker: Worker) -> None:
     what = f"{worker.folder.name} to join"
-    wait_until(lambda: '"assigned"' in worker.log or not worker.running, what, timeout)
+    wait_until(lambda: '"assigned"' in worker.log or not worker.running, what, _JOIN_SECONDS)
 
 
 def break_broker(broker: Broker, fault: Fault, kafka: Kafka, note: Note) -> None:

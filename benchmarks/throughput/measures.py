@@ -25,6 +25,7 @@ class Rate:
     peak_megabytes: float
     records: int  # Fewer than the input holds, if the time limit came first.
     seconds: float  # From the launch to the last commit.
+    changelog_share: float  # Changelog records per observation.
 
 
 def rate(run: Running, records: int, limit: float) -> Rate:
@@ -42,6 +43,7 @@ def rate(run: Running, records: int, limit: float) -> Rate:
         run.peak_megabytes(),
         commits[-1].records,
         commits[-1].seconds,
+        run.changelog_records() / commits[-1].records,
     )
 
 

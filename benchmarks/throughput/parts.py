@@ -42,9 +42,8 @@ class Benchmark:
             yield _row(contender.name, f"{p50:.0f}", f"{p99:.0f}")
 
     def scale(self) -> Iterator[str]:
-        yield from _header(
-            "keys", "records", "partitions", "records/s", "of the first row", "launch to end, s", "peak MB"
-        )
+        costs = "launch to end, s", "peak MB", "changelog records per record"
+        yield from _header("keys", "records", "partitions", "records/s", "of the first row", *costs)
         most = replace(self.load, keys=self.load.records // 3)
         base = self._rate(WORKER, self.load)
 
@@ -53,7 +52,13 @@ class Benchmark:
                 f"{number:,.0f}" for number in (load.keys, load.records, load.partitions, rate.per_second)
             )
             share = rate.per_second / base.per_second
-            return _row(*size, f"{share:.2f}", f"{rate.seconds:.1f}", f"{rate.peak_megabytes:.0f}")
+            return _row(
+                *size,
+                f"{share:.2f}",
+                f"{rate.seconds:.1f}",
+                f"{rate.peak_megabytes:.0f}",
+                f"{rate.changelog_share:.2f}",
+            )
 
         for load in [
             self.load,
@@ -65,7 +70,7 @@ class Benchmark:
         with running(self.kafka, WORKER, self._topic(most)) as run:
             yield row(most, measures.rate(run, most.records, _NO_LIMIT))
             seconds, megabytes = measures.restore(run, most)
-        yield _row(f"{most.keys:,}", "restore only", "4", "", "", f"{seconds:.1f}", f"{megabytes:.0f}")
+        yield _row(f"{most.keys:,}", "restore only", "4", "", "", f"{seconds:.1f}", f"{megabytes:.0f}", "")
 
     def idle(self) -> Iterator[str]:
         share = measures.idle_share(self.kafka, self._scaled(seconds=15))

@@ -4,7 +4,7 @@ import json
 import re
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -43,7 +43,8 @@ class Sample(NamedTuple):
 
 
 class Running:
-    def __init__(self, kafka: Kafka, contender: Contender, job: Job) -> None:
+    def __init__(self, kafka: Kafka, contender: Contender, job: Job, committed: Callable[[], int]) -> None:
+        self._committed = committed
         self.kafka, self.contender, self.job = kafka, contender, job
         self._command = contender.command(job)
         self._log = job.folder / "log"
@@ -61,7 +62,7 @@ class Running:
     def sample(self) -> Sample:
         if self.process.poll() is not None:
             raise self.failure(f"exited with {self.process.returncode}")
-        records = self.kafka.committed(self.job.group, self.job.source)
+        records = self._committed()
         cpu = psutil.Process(self.process.pid).cpu_times()
         return Sample(records, time.monotonic() - self._launched, cpu.user + cpu.system)
 
@@ -83,9 +84,13 @@ class Running:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
 
+    def changelog_records(self) -> int:
+        own = [topic for topic in self.kafka.topics() if self.job.group in topic and "changelog" in topic]
+        return sum(end for topic in own for end in self.kafka.end_offsets(topic).values())
+
     def check_output(self) -> None:
         """Once stopped: the committed output accounts for every committed input record, and no other."""
-        observations = self.kafka.committed(self.job.group, self.job.source)
+        observations = self._committed()
         written, latest = _read_all(self.kafka, self.job.sink)
         if self.contender.each and written != observations:
             raise self.failure(f"wrote {written:,} records for {observations:,} observations")
@@ -106,8 +111,10 @@ class Running:
 def running(kafka: Kafka, contender: Contender, source: str, commit_ms: int = 1000) -> Iterator[Running]:
     group = unique("run")
     sink = kafka.create_topic(f"{group}.out", kafka.topics()[source])
-    with TemporaryDirectory() as folder:
-        run = Running(kafka, contender, Job(kafka.address, group, source, sink, commit_ms, Path(folder)))
+    with TemporaryDirectory() as folder, kafka.watching(group, source) as committed:
+        run = Running(
+            kafka, contender, Job(kafka.address, group, source, sink, commit_ms, Path(folder)), committed
+        )
         try:
             yield run
             run.stop()

@@ -4,15 +4,14 @@ import ctypes
 import json
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
     Consumer,
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaException,
     Producer,
@@ -96,13 +95,24 @@ class Kafka:
 
     def committed(self, group: str, topic: str) -> int:
         """The sum of a group's committed offsets in a topic, or 0 while its coordinator cannot say."""
-        try:
-            answer = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])[
-                group
-            ].result()
-        except KafkaException:
-            return 0
-        return sum(max(place.offset, 0) for place in answer.topic_partitions if place.topic == topic)
+        with self.watching(group, topic) as committed:
+            return committed()
+
+    @contextmanager
+    def watching(self, group: str, topic: str) -> Iterator[Callable[[], int]]:
+        """`committed`, for asking again and again."""
+        places = [TopicPartition(topic, n) for n in range(self.topics()[topic])]
+
+        def committed() -> int:
+            try:
+                return sum(max(place.offset, 0) for place in consumer.committed(places, timeout=30))
+            except KafkaException:
+                return 0
+
+        # It never joins the group. The admin client's call for this has crashed the process when polled.
+        looking = {"group.id": group, "enable.auto.commit": False, "isolation.level": "read_uncommitted"}
+        with closing(Consumer({**self.options, **looking})) as consumer:
+            yield committed
 
     def producer(self, options: Mapping[str, Any] | None = None) -> Producer:
         ordered = {"enable.idempotence": True, "partitioner": "murmur2_random"}
