@@ -102,8 +102,12 @@ async def through_topics(config: Path, settings: Message, address: str) -> Async
 
 async def create_topics(address: str, *names: str) -> None:
     """Those that exist are left as they are."""
-    async with AIOKafkaAdminClient(bootstrap_servers=address) as admin:
+    admin = AIOKafkaAdminClient(bootstrap_servers=address)
+    try:
+        await admin.start()
         await admin.create_topics([NewTopic(name, num_partitions=1, replication_factor=1) for name in names])
+    finally:
+        await admin.close()
 
 
 @asynccontextmanager
