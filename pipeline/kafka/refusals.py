@@ -29,7 +29,7 @@ def repartitioned(stage: Stage, before: int, count: int) -> RunError:
 
 def input_replaced(stage: Stage, cause: str) -> RunError:
     return RunError(
-        f"{cause} The topic was created anew or has lost records. "
+        f"{cause} The stored offsets no longer fit it. "
         f"Stop all workers, then run `{stage.reset_command} --replay`."
     )
 

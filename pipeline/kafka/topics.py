@@ -11,7 +11,7 @@ from pipeline.kafka import admin, refusals
 from pipeline.kafka.admin import BATCH_BYTES, NewTopic
 from pipeline.kafka.checkpoint import partitions_in_note
 from pipeline.kafka.cluster import Cluster, Topic, TopicPartition
-from pipeline.kafka.offsets import group_offsets
+from pipeline.kafka.offsets import group_offsets, log_end
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.stages import Stage
 
@@ -75,13 +75,10 @@ class Topics:
             offsets = await group_offsets(
                 self.cluster, self.settings.group_id, layout.partitions(stage.topic)
             )
-            # Asked again, since another worker may have created it and committed in between.
-            if (
-                offsets
-                and not layout.exists(stage.changelog)
-                and not await self.cluster.topics([stage.changelog])
-            ):
+            if offsets and await self._is_missing(stage.changelog, layout):
                 raise refusals.state_lost(stage, f"The topic {stage.changelog} is gone")
+            if await self._is_missing(stage.topic, layout) and await self._has_state(stage, layout):
+                raise refusals.input_replaced(stage, f"The topic {stage.topic} is gone.")
             for _, note in offsets.values():
                 if stage.tracked and (before := partitions_in_note(note)) and before != count:
                     raise refusals.repartitioned(stage, before, count)
@@ -97,6 +94,14 @@ class Topics:
         for topic in layout.missing:
             log.info("created topic", topic=topic.name, partitions=topic.partitions, replicas=topic.replicas)
         return await self.survey()
+
+    async def _is_missing(self, topic: str, layout: Layout) -> bool:
+        # Asked again, since another worker may have created it and committed since the survey.
+        return not layout.exists(topic) and not await self.cluster.topics([topic])
+
+    async def _has_state(self, stage: Stage, layout: Layout) -> bool:
+        places = layout.partitions(stage.changelog) if layout.exists(stage.changelog) else []
+        return any([await log_end(self.cluster, place) for place in places])
 
     def _needs(self, stage: Stage, source: Topic) -> list[NewTopic]:
         replicas = self.settings.replication_factor or admin.replicas_for(self.cluster, source.replicas)

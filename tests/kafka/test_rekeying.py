@@ -4,6 +4,7 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
+from pipeline.errors import RunError
 from pipeline.kafka import upkeep
 from tests.kafka.saboteur import launcher
 from tests.kafka.service import MEAN, STEP, grow, smoothed, walks
@@ -94,3 +95,16 @@ def test_the_internal_topic_is_trimmed_once_read(new_service, monkeypatch):
     service.feed(scattered(walks(50, seed=1), partitions=1))
     assert service.catch_up().missed_records == 0
     assert_once_each_in_source_order(service)
+
+
+def test_a_deleted_internal_topic_is_refused_until_a_replay(new_service, driftline):
+    service = new_service(BY_HOST, partitions=1)
+    service.feed(scattered([("a", 4.0), ("a", 8.0)], partitions=1))
+    service.catch_up()
+    service.client.delete_topics(service.output(kind="rekeyed"))
+
+    with pytest.raises(RunError, match="rekeyed is gone"):
+        service.catch_up()
+    assert driftline("reset", service.file, "mean", "--replay").code == 0
+    service.catch_up()
+    assert service.estimates() == {"a": [4.0, 5.0, 4.0, 5.0]}

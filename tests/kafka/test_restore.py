@@ -6,6 +6,7 @@ import pytest
 from confluent_kafka import OFFSET_END, ConsumerGroupTopicPartitions, TopicPartition
 
 from pipeline.errors import RunError, UsageError
+from pipeline.kafka import reader, upkeep
 from tests.kafka import sample
 from tests.kafka.service import MEAN, STEP, grow, walks
 from tests.support.topics import Record
@@ -246,3 +247,35 @@ def test_what_each_release_stored_still_opens(new_service, release):
     assert service.estimates() == {"a": [6.0]}
     assert [message["k"] for message in service.messages("p90")] == [3]
     assert service.estimates("hosts") == {"h": [4.0, 5.0, 6.0]}
+
+
+def test_an_input_that_was_created_anew_is_refused_until_a_replay(new_service, driftline, monkeypatch):
+    monkeypatch.setattr(reader, "_DOUBT_SECONDS", 1)
+    service = new_service(partitions=1)
+    service.feed([("old", 1.0)] * 3)
+    service.catch_up()
+    service.client.delete_topics(service.topic)
+    service.client.create_topic(service.topic, 1)
+    service.feed([("new", 2.0)])
+
+    with pytest.raises(RunError, match=r"Offset 3 is past the end.*--replay"):
+        service.catch_up()
+    assert driftline("reset", service.file, "mean", "--replay").code == 0
+    service.catch_up()
+    assert service.estimates()["new"] == [2.0]
+
+
+def test_under_a_worker_a_deleted_output_returns_and_a_deleted_changelog_stops_it(new_service, monkeypatch):
+    monkeypatch.setattr(upkeep, "_SURVEY_SECONDS", 0.3)
+    service = new_service(partitions=1)
+    service.feed([("a", 4.0)])
+    with service.running() as worker:
+        service.estimates(at_least=1)
+        service.client.admin.delete_topics([service.output()])[service.output()].result()
+        wait_until(lambda: service.client.end_offsets(service.output()) == {0: 0})
+        service.feed([("a", 8.0)])
+        assert service.estimates(at_least=1) == {"a": [5.0]}
+
+        service.client.delete_topics(service.changelog)
+        with pytest.raises(RunError, match="is gone"):
+            worker.ended.result(60)
