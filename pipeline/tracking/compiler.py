@@ -48,7 +48,9 @@ def _caching(function: Callable[..., Any]) -> Iterator[None]:
     """Point numba at our cache while it takes on one function, and leave its other users alone."""
     with _lock:
         while native.unregistered_helpers:
-            register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(native.unregistered_helpers.pop())
+            register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(
+                native.unregistered_helpers.pop()
+            )
         source = Path(inspect.getfile(function))
         if source.is_relative_to(_PACKAGE):
             source = _PACKAGE / source.relative_to(_PACKAGE).parts[0]

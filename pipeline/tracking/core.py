@@ -57,7 +57,7 @@ class Core:
         self.dimension = method.dimension(size)
         self._program = gain.program(size, self.dimension)
         self.probe_count = self._program.probe_count
-        self.always_updates = self._program.observe is None or self._program.takes_any
+        self.always_updates = self._program.observe is None
         fields = sum(field.size for field in gain.fields(size))
         self.observation_width = size + fields + gain.timed + gain.closed_loop
         self.result_width = plan.ESTIMATE + (4 + self.probe_count) * self.dimension
@@ -172,7 +172,7 @@ class Core:
             follows_gain=tuner.follows_gain,
             nonnegative=tuner.nonnegative,
             step_cap=1 / steepest if steepest and method.step.capped else 1e300,
-            smallest=known[0] if known else 0.0,
+            ratio=known[0] / known[1] if known else 0.0,
             largest=known[1] if known else 0.0,
             variance_limit=method.gain_variance_limit or 0.0,
             rarity=program.rarity,

@@ -2,8 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Iterable
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -15,12 +15,15 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
+def _as_table(value: Any) -> Any:
+    return {"kind": value} if isinstance(value, str) else value
+
+
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Vector = Annotated[
-    tuple[Number, ...], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_listed)
-]
+_Numbers = Annotated[tuple[Number, ...], Field(min_length=1, max_length=MAX_DIMENSION)]
+Vector = Annotated[_Numbers, BeforeValidator(_listed, json_schema_input_type=_Numbers | float)]
 FieldName = Annotated[str, Field(min_length=1)]
 
 
@@ -30,11 +33,11 @@ class Part(BaseModel):
     kind: str
 
 
-def one_of(classes: Iterable[type[Part]]) -> Any:
+def one_of(classes: Sequence[type[Part]]) -> Any:
     """The type of a setting that holds one of these parts, as a table or as its bare kind."""
-    union = functools.reduce(operator.or_, classes)
-    bare = BeforeValidator(lambda value: {"kind": value} if isinstance(value, str) else value)
-    return Annotated[union, Field(discriminator="kind"), bare]
+    table: Any = Annotated[functools.reduce(operator.or_, classes), Field(discriminator="kind")]
+    kinds: Any = Literal[tuple(part.model_fields["kind"].default for part in classes)]
+    return Annotated[table, BeforeValidator(_as_table, json_schema_input_type=table | kinds)]
 
 
 def per_coordinate(name: str, values: tuple[float, ...], dimension: int) -> tuple[float, ...]:

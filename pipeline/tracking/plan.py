@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-# The start of a state row. GAMMA is the last explicit step, CHANGE_UNTIL the k at which the `change`
-# alert ends, and REACH the largest size that the data have given theta a reason to have.
+# The start of a state row. GAMMA is the last explicit step before its cap, CHANGE_UNTIL the k at which
+# the `change` alert ends, and REACH the largest size that the data have given theta a reason to have.
 K, RAISED, GAMMA, CHANGE_UNTIL, REACH, THETA = range(6)
 
 # The start of a row of results. Then come the estimate, lower, upper and step (d each), and the probes.
@@ -55,9 +55,9 @@ class Plan(NamedTuple):
     nonnegative: bool
 
     step_cap: float
-    # The eigenvalues of M where it is constant, else 0.
-    smallest: float
+    # Where M is constant, its largest eigenvalue and the smallest one's ratio to that; else 0.
     largest: float
+    ratio: float
     variance_limit: float
     rarity: float
     least_variance: float

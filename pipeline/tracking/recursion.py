@@ -23,7 +23,8 @@ def modified_gain(plan: Plan, theta: Floats, sample: Floats, out: Floats) -> flo
 @helper
 def next_step(plan: Plan, row: Floats, sample: Floats) -> float:
     """The explicit step for the update that `row[K]` counts."""
-    gamma = row[GAMMA] = min(call(plan.step, floats(plan.step_constants), row[K], row[GAMMA]), plan.step_cap)
+    row[GAMMA] = call(plan.step, floats(plan.step_constants), row[K], row[GAMMA])
+    gamma = min(row[GAMMA], plan.step_cap)
     return call(plan.pace, floats(plan.constants), plan.d, sample, gamma) if plan.pace else gamma
 
 

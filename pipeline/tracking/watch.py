@@ -50,7 +50,7 @@ def watch_excitation(
     """Assumption (A1), before the update."""
     d, state = plan.d, at(row, plan.excitation_at)
     if plan.largest:
-        excitation.watch_constant(state, plan.smallest, plan.largest, shrink)
+        excitation.watch_constant(state, row[K], plan.largest, shrink)
         return 0
     raised = int(row[RAISED]) & EXCITATION
     if plan.curvature:

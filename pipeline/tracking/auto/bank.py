@@ -2,47 +2,37 @@
 
 The members are the paper's trackers with geometric steps, and others that also track a slope. Each
 starts as a running average, and they are mixed by exponential weights (Giraud, Roueff and Sanchez-Perez
-2015). Beside them runs one rival: the average since the likeliest recent jump. It is mixed in by its
-odds, and once those are overwhelming every member restarts from it.
-
-All is measured in units of the forecast's own error, so no unit or offset of the data matters.
+2015). A rival that bets on a recent jump is mixed in by its odds, and once it wins every member restarts
+from it. All is measured in units of the forecast's own error, so no unit or offset of the data matters.
 """
 
 import math
 from typing import NamedTuple
 
-from pipeline.tracking.auto.weights import evidence, share
+from pipeline.tracking.auto import alarm, echo, rival
+from pipeline.tracking.auto.weights import evidence, share, variance_share
 from pipeline.tracking.native import Floats, at, helper
-from pipeline.tracking.vectors import blend, clamp, fill
+from pipeline.tracking.vectors import TINY, blend, clamp, fill
 
-# AGE counts from the last jump. NOISE is the variance of the forecast's error, CALM the same from before
-# the rival began, VARIETY the share of values that differ from the one before, and HAZARD the learned
-# chance of a jump. Then come the members' weights, their levels, and the slopes of those that have one.
-COUNT, FORECAST, NOISE, LAST, VARIETY, AGE, _RIVAL, _RUN, _ODDS, _CALM, _HAZARD, _MEMBERS = range(12)
+# _AGE counts from the last jump, _NOISE is the variance of the forecast's error, and _VARIETY the share
+# of values that differ from the one before. The members' weights, levels and slopes come last.
+COUNT, FORECAST, LAST, _AGE, _NOISE, _VARIETY, _RIVAL = range(7)
+_ECHO = _RIVAL + rival.WIDTH
+_ALARM = _ECHO + echo.WIDTH
+_WEIGHTS = _ALARM + alarm.WIDTH
 
-_LEVEL_RATIO = 0.38  # tune
-_SLOPE_FIRST = 0.7  # tune
-_SLOPE_RATIO = 0.36  # tune
-_SLOPE_PULL = 0.4  # tune
-_SLOPE_START = 2.0  # tune
-_SLOPE_PRIOR = 0.2  # tune
-_DAMPING = 0.1  # tune
-_SHARPNESS = 1.0  # tune
-_CURVATURE = 0.8  # tune
-_TAIL = 0.05  # tune
-_SHARE = 0.05  # tune
-_LEAST_SHARE = 2e-6  # tune
-_NOISE_RATE = 0.01  # tune
-_NOISE_PER_STEP = 0.1  # tune
-_JUMP_TAIL = 0.12  # tune
-_FIRST_EVIDENCE = 0.15  # tune
-_MOST_FIRST_EVIDENCE = 30.0  # tune
-_FIRST_HAZARD = 3e-4  # tune
-_HAZARD_RATE = 3e-4  # tune
-_CERTAIN = 30.0  # tune
-_NOISE_CAP = 6.0  # tune
-# A jump is announced when it is this many standard deviations high and has lasted this many updates.
-_ANNOUNCED_SIZE, _ANNOUNCED_RUN = 2.5, 6.0
+# The ladders of steps.
+_LEVEL_RATIO, _SLOPE_FIRST, _SLOPE_RATIO = 0.38, 0.7, 0.34
+# A slope learns and fades at these multiples of its step's square. Its step starts at _SLOPE_START / k.
+_SLOPE_PULL, _DAMPING, _SLOPE_START = 0.4, 0.8, 8.0
+_SLOPE_PRIOR = 0.2
+# With these at 1, 1 and 0, a member's evidence would be its Gaussian likelihood.
+_SHARPNESS, _CURVATURE, _TAIL = 0.7, 0.8, 0.019
+# The weights and the noise are forgotten in proportion to the step: a calm stream has a long memory.
+_SHARE, _LEAST_SHARE = 0.01, 2e-06
+_NOISE_PER_STEP, _NOISE_RATE = 0.1, 0.0031
+# For a robust level: how far its limit is eased for the fastest member, and for the noise's variance.
+_LEAP, _NOISE_CAP = 25.0, 12.0
 
 
 class Shape(NamedTuple):
@@ -54,136 +44,127 @@ class Shape(NamedTuple):
 
 
 class Reading(NamedTuple):
-    # The mean squared error of FORECAST, and the members' weighted step.
+    # The mean squared error of FORECAST, how much of it is owed to drift, and the members' weighted step.
     error: float
+    drift_error: float
     step: float
-    # How far the members were moved by a restart, and whether that was a jump worth announcing.
+    # How far the members were moved by a restart, and whether to announce a jump.
     moved: float
     changed: bool
 
 
 @helper
 def width(shape: Shape) -> int:
-    return _MEMBERS + 2 * shape.levels + 3 * shape.slopes
+    return _WEIGHTS + 2 * shape.levels + 3 * shape.slopes
 
 
 @helper
 def _start(state: Floats, shape: Shape, x: float) -> None:
-    members = shape.levels + shape.slopes
-    weights = at(state, _MEMBERS)
+    members, weights = shape.levels + shape.slopes, at(state, _WEIGHTS)
     fill(weights, 1.0, shape.levels)
     fill(at(weights, shape.levels), _SLOPE_PRIOR, shape.slopes)
     share(weights, members, 0.0)
     fill(at(weights, members), x, members)
-    state[COUNT] = state[AGE] = state[VARIETY] = 1.0
-    state[FORECAST] = state[LAST] = state[_RIVAL] = x
-    state[_HAZARD] = _FIRST_HAZARD
+    state[COUNT] = state[_AGE] = state[_VARIETY] = 1.0
+    state[FORECAST] = state[LAST] = x
 
 
 @helper
-def _weigh_rival(state: Floats, x: float, error: float, noise: float) -> float:
-    """Update the odds of a recent jump, given the members' error. Returns its probability."""
-    surprise = error * error / noise
-    fresh = state[_HAZARD] * min(_FIRST_EVIDENCE * (1.0 + _JUMP_TAIL * surprise) ** 4, _MOST_FIRST_EVIDENCE)
-    odds = 0.0
-    if state[_RUN]:
-        calm = max(state[_CALM], 1e-12 * noise)
-        spread = 1.0 + 1.0 / state[_RUN]
-        miss = (x - state[_RIVAL]) ** 2 / spread
-        ratio = (calm + _JUMP_TAIL * error * error) / (calm + _JUMP_TAIL * miss)
-        odds = min(state[_ODDS] * min(ratio, 1e3) ** 4 / math.sqrt(spread), 1e30)
-    if fresh > odds:
-        state[_RIVAL], state[_RUN], state[_ODDS], state[_CALM] = x, 1.0, fresh, state[NOISE]
-    else:
-        state[_RUN] += 1.0
-        state[_RIVAL] += (x - state[_RIVAL]) / state[_RUN]
-        state[_ODDS] = odds
-    return state[_ODDS] / (1.0 + state[_ODDS])
+def _limited(error: float, limit: float, root_step: float) -> float:
+    """A fast member is there for data that leap, so it is held less tightly."""
+    limit *= 1.0 + _LEAP * root_step**4
+    return clamp(error, -limit, limit)
 
 
 @helper
-def _advance(state: Floats, shape: Shape, x: float, limit: float) -> float:
-    """Update each member. Returns their weighted step."""
-    members = shape.levels + shape.slopes
-    weights, levels, slopes = (
-        at(state, _MEMBERS),
-        at(state, _MEMBERS + members),
-        at(state, _MEMBERS + 2 * members),
-    )
-    average, gamma, step = 1.0 / state[AGE], shape.first_step, 0.0
+def _advance(state: Floats, shape: Shape, x: float, limit: float) -> tuple[float, float]:
+    """Update each member. Returns their weighted step and slope.
+
+    Steps are averaged by their roots, as the members' errors are.
+    """
+    members, weights = shape.levels + shape.slopes, at(state, _WEIGHTS)
+    levels, slopes = at(weights, members), at(weights, 2 * members - shape.levels)
+    average = 1.0 / state[_AGE]
+    least, root, total = math.sqrt(average), math.sqrt(shape.first_step), 0.0
     for j in range(shape.levels):
         # The last member is the plain running average.
-        used = max(gamma, average) if j < shape.levels - 1 else average
-        levels[j] += used * clamp(x - levels[j], -limit, limit)
-        step += weights[j] * used
-        gamma *= _LEVEL_RATIO
-    gamma, young = _SLOPE_FIRST, _SLOPE_START / (state[COUNT] + 2.0 * _SLOPE_START)
+        used = max(root, least) if j < shape.levels - 1 else least
+        levels[j] += used * used * _limited(x - levels[j], limit, used)
+        total += weights[j] * used
+        root *= math.sqrt(_LEVEL_RATIO)
+    trend = 0.0
+    root, young = math.sqrt(_SLOPE_FIRST), math.sqrt(_SLOPE_START / (state[COUNT] + 2.0 * _SLOPE_START))
     for j in range(shape.levels, members):
-        own, error = max(gamma, young), clamp(x - levels[j], -limit, limit)
-        used = max(own, average)
-        slope = slopes[j - shape.levels] * (1.0 - _DAMPING * gamma * gamma) + _SLOPE_PULL * own * own * error
-        levels[j] += used * error + slope
-        slopes[j - shape.levels] = slope if abs(slope) > 1e-200 else 0.0
-        step += weights[j] * used
-        gamma *= _SLOPE_RATIO
-    return step
+        own, error = max(root, young), _limited(x - levels[j], limit, root)
+        used = max(own, least)
+        slope = slopes[j] * (1.0 - _DAMPING * root**4) + _SLOPE_PULL * own**4 * error
+        levels[j] += used * used * error + slope
+        slopes[j] = slope if abs(slope) > TINY else 0.0
+        total += weights[j] * used
+        trend += weights[j] * slope
+        root *= math.sqrt(_SLOPE_RATIO)
+    return total * total, trend
 
 
 @helper
-def _mix(weights: Floats, levels: Floats, members: int, near: float) -> tuple[float, float]:
-    """The members' weighted mean and variance, exact when they agree."""
-    first = second = 0.0
+def _mix(weights: Floats, levels: Floats, members: int, near: float) -> float:
+    """The members' weighted mean, exact when they agree."""
+    total = 0.0
     for j in range(members):
-        first += weights[j] * (levels[j] - near)
-        second += weights[j] * (levels[j] - near) ** 2
-    return near + first, max(second - first * first, 0.0)
+        total += weights[j] * (levels[j] - near)
+    return near + total
 
 
 @helper
 def update(state: Floats, shape: Shape, x: float) -> Reading:
     if not state[COUNT]:
         _start(state, shape, x)
-        return Reading(math.nan, 1.0, 0.0, False)
-    members = shape.levels + shape.slopes
-    weights, levels = at(state, _MEMBERS), at(state, _MEMBERS + members)
+        return Reading(math.nan, 0.0, 1.0, 0.0, False)
+    members, weights, jump = shape.levels + shape.slopes, at(state, _WEIGHTS), at(state, _RIVAL)
+    levels = at(weights, members)
     state[COUNT] += 1.0
-    state[AGE] += 1.0
-    state[VARIETY] = max(
-        blend(state[VARIETY], 1.0 * (x != state[LAST]), max(0.005, 1.0 / state[COUNT])), 0.005
-    )
-    state[LAST] = x
+    state[_AGE] += 1.0
+    count, differs = state[COUNT], 1.0 * (x != state[LAST])
+    variety = max(blend(state[_VARIETY], differs, max(0.005, 1.0 / count)), 0.005)
+    state[LAST], state[_VARIETY] = x, variety
 
-    center, _ = _mix(weights, levels, members, state[FORECAST])
+    center = _mix(weights, levels, members, state[FORECAST])
     error, square = x - center, (x - state[FORECAST]) ** 2
-    noise = max(state[NOISE] if state[NOISE] else square, 1e-280)
-    limit = shape.limit * math.sqrt(noise / state[VARIETY]) if state[COUNT] > 5.0 else math.inf
-    chance = _weigh_rival(state, x, error, noise) if state[COUNT] > 5.0 else 0.0
+    noise = max(state[_NOISE] if state[_NOISE] else square, TINY)
+    limit = shape.limit * math.sqrt(noise / variety) if count > 5.0 else math.inf
+    chance = rival.weigh(jump, x, error, noise) if count > 5.0 else 0.0
+    expected = echo.forecast(at(state, _ECHO), clamp(error, -limit, limit) * (1.0 - chance), noise, count)
+    changed = count > 10.0 and alarm.rings(at(state, _ALARM), x, state[FORECAST], noise)
 
-    # If the level has jumped, the error says nothing about which member is good.
-    unit, total = 0.5 * _SHARPNESS / (noise + _TAIL * error * error), 0.0
+    # If the level has jumped, the error says little about which member is good.
+    unit, disagreement = 0.5 * _SHARPNESS / (noise + _TAIL * error * error), 0.0
     for j in range(members):
         away = levels[j] - center
-        gained = evidence(unit * away * (2.0 * error - _CURVATURE * away))
-        total += weights[j] * gained
-        weights[j] *= gained + (gained - 1.0) * -chance
+        disagreement += weights[j] * abs(away)
+        weights[j] *= chance + (1.0 - chance) * evidence(unit * away * (2.0 * error - _CURVATURE * away))
     share(weights, members, 0.0)
-    step = _advance(state, shape, x, limit)
+    step, trend = _advance(state, shape, x, limit)
     share(weights, members, _SHARE * step + _LEAST_SHARE)
 
     # Where most values repeat, the few others carry the variance, and have to be remembered for longer.
-    rate = max((_NOISE_RATE + _NOISE_PER_STEP * step) * state[VARIETY], 1.0 / (state[COUNT] - 1.0))
-    state[NOISE] = blend(state[NOISE], min(square, _NOISE_CAP * limit * limit), rate)
+    rate = max((_NOISE_RATE + _NOISE_PER_STEP * step) * variety, 1.0 / (count - 1.0))
+    state[_NOISE] = blend(state[_NOISE], min(square, _NOISE_CAP * limit * limit), rate)
 
-    center, spread = _mix(weights, levels, members, center)
-    gap = state[_RIVAL] - center
-    restart = state[_ODDS] > _CERTAIN and state[_RUN] >= _ANNOUNCED_RUN
-    state[_HAZARD] = max(blend(state[_HAZARD], restart / _HAZARD_RATE * _HAZARD_RATE, _HAZARD_RATE), 1e-5)
-    if restart:
-        fill(levels, state[_RIVAL], members)
-        state[FORECAST], state[AGE], state[NOISE] = state[_RIVAL], state[_RUN], state[_CALM]
-        state[_RUN] = state[_ODDS] = 0.0
-        changed = gap * gap > _ANNOUNCED_SIZE**2 * state[NOISE]
-        return Reading(state[NOISE] / state[AGE], 1.0 / state[AGE], gap, changed)
-    state[FORECAST] = center + chance * gap
-    step += chance * (1.0 / max(state[_RUN], 1.0) - step)
-    return Reading(step * state[NOISE] + (1.0 - chance) * (spread + chance * gap * gap), step, 0.0, False)
+    alarm.follow(at(state, _ALARM), state[_NOISE], step, trend)
+
+    center = _mix(weights, levels, members, center)
+    gap = jump[rival.LEVEL] - center
+    if rival.has_won(jump):
+        fill(levels, jump[rival.LEVEL], members)
+        state[FORECAST], state[_AGE], state[_NOISE] = jump[rival.LEVEL], jump[rival.RUN], jump[rival.CALM]
+        rival.retire(jump)
+        echo.forget(at(state, _ECHO))
+        error = state[_NOISE] / state[_AGE]
+        return Reading(error, error, 1.0 / state[_AGE], gap, changed)
+    # A robust level does not leap after one outlier, however far off.
+    gap = clamp(gap, -limit * jump[rival.RUN] ** 2, limit * jump[rival.RUN] ** 2) if chance else 0.0
+    state[FORECAST] = center + chance * gap + (1.0 - chance) * expected
+    step += chance * (1.0 / max(jump[rival.RUN], 1.0) - step)
+    doubt = disagreement**2 + (chance * (1.0 - chance) * gap) ** 2
+    error = variance_share(step, 1.0 / state[_AGE]) * state[_NOISE] + doubt
+    return Reading(error, max(error - state[_NOISE] / count, 0.0), step, 0.0, changed)

@@ -15,10 +15,10 @@ _COUNT, _POWER, _TRACE, _STRIDE, _FROM, _TO, _SLOPE_AT = range(7)
 _SMOOTH, _MEAN_OFFSET, _MEAN_GAIN, _OFFSET_POWER, _GAIN_POWER, _PRODUCT, _SLOPE_WIDTH = range(7)
 _WIDTH = _SLOPE_AT + _SLOPE_WIDTH
 
-_POWER_RATE = 0.03  # tune
-_TRACE_RATE = 0.12  # tune
-_LEARNING_RATE = 0.025  # tune
-_EARLY_LEARNING = 0.5  # tune
+# How quickly G's size and its trace are forgotten.
+_POWER_RATE, _TRACE_RATE = 0.03, 0.12
+# How quickly the stride's logarithm moves: at first by _EARLY_LEARNING / sqrt(k), to find its unit.
+_LEARNING_RATE, _EARLY_LEARNING = 0.025, 0.5
 _LARGEST_GAIN = 6.0
 _SLOPE_MEMORY = 1000.0
 

@@ -7,7 +7,7 @@ regressor's unit or offset matters and each member starts as exact least squares
 import math
 
 from pipeline.tracking.auto.tuner import LOWER, SCRATCH, STEP, UPPER, Tuner, half_width
-from pipeline.tracking.auto.weights import evidence, share
+from pipeline.tracking.auto.weights import evidence, share, variance_share
 from pipeline.tracking.native import Floats, Routine, at, helper
 from pipeline.tracking.vectors import HUGE, blend, clamp, copy, dot, fill
 
@@ -21,20 +21,13 @@ _ANCHOR, _SCATTER, _THETAS = range(3)
 _SLOPES = _THETAS + _MEMBERS
 _FACTORS = _SLOPES + _MEMBERS - _PLAIN
 
-_MOMENT_RATE = 0.003  # tune
-_PLAIN_FIRST = 0.2  # tune
-_PLAIN_RATIO = 0.38  # tune
-_SLOPE_FIRST = 0.04  # tune
-_SLOPE_RATIO = 0.36  # tune
-_SLOPE_PULL = 0.4  # tune
-_SLOPE_PRIOR = 0.3  # tune
-_SHARPNESS = 1.0  # tune
-_CURVATURE = 0.8  # tune
-_TAIL = 0.03  # tune
-_SHARE = 0.05  # tune
-_LEAST_SHARE = 1e-5  # tune
-_NOISE_RATE = 0.01  # tune
-_WIDENING = 1.1  # tune
+# These are named as in `bank`, which explains them.
+_PLAIN_FIRST, _PLAIN_RATIO, _SLOPE_FIRST, _SLOPE_RATIO = 0.2, 0.38, 0.04, 0.39
+_SLOPE_PULL, _SLOPE_PRIOR = 0.56, 0.15
+_SHARPNESS, _CURVATURE, _TAIL = 1.0, 1.6, 0.008
+_SHARE, _LEAST_SHARE = 0.05, 2.5e-06
+_NOISE_RATE, _MOMENT_RATE = 0.003, 0.012
+_WIDENING, _DISAGREEMENT = 1.2, 4.0
 _ANCHOR_RATE, _ALLOWANCE, _ALARM = 0.02, 0.3, 14.0
 
 
@@ -141,9 +134,10 @@ def follow(
                 # Damped, so that a slope dies out in a direction that the data no longer reach.
                 slope[i] = blend(slope[i], 0.0, 0.02 * gamma) + _SLOPE_PULL * gamma * gamma * pull * white[i]
                 theta[i] += slope[i]
-        step += weights[j] * used
+        step += weights[j] * math.sqrt(used)
         weights[j] *= evidence(_SHARPNESS * unit * away * (2.0 * residual - _CURVATURE * away))
         gamma *= _PLAIN_RATIO if j < _PLAIN else _SLOPE_RATIO
+    step *= step
     share(weights, _MEMBERS, _SHARE * step + _LEAST_SHARE)
 
     for i in range(d):
@@ -151,9 +145,11 @@ def follow(
         for j in range(_MEMBERS):
             away = _vector(state, _THETAS + j, d)[i] - best[i]
             first += weights[j] * away
-            second += weights[j] * away * away
+            second += weights[j] * abs(away)
         best[i] += first
-        reach = _WIDENING * half_width(step * scatter[i] + max(second - first * first, 0.0), freedom)
+        reach = _WIDENING * half_width(
+            variance_share(step, average) * scatter[i] + _DISAGREEMENT * second * second, freedom
+        )
         # Nothing is known of a coefficient whose regressor has never varied.
         reach = reach if _vector(state, _FACTORS, d)[i * d + i] else math.nan
         out[LOWER * d + i], out[UPPER * d + i], out[STEP * d + i] = best[i] - reach, best[i] + reach, step

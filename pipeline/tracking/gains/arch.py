@@ -18,10 +18,11 @@ _SQUARE, _TYPICAL, _PHI = range(3)
 def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Floats, sample: Floats) -> float:
     square = min(observation[0] * observation[0], LARGEST)
     sample[_SQUARE], sample[_TYPICAL], sample[_PHI], sample[_PHI + 1] = square, past[_SIZE], past[_LAST], 1.0
-    past[_SEEN] += 1.0
     # One wild value must not mute the gain for the thousands of updates it would take to forget it.
-    usual = min(square, 1e6 * past[_SIZE]) if past[_SIZE] > 0.0 and past[_SEEN] > 10.0 else square
-    past[_LAST], past[_SIZE] = square, blend(past[_SIZE], usual, max(1.0 / past[_SEEN], 0.01))
+    if min(square, past[_LAST]) > 0.0 and max(square, past[_LAST]) < 1e-8 * past[_SIZE]:
+        past[_SEEN], past[_SIZE] = 1.0, past[_LAST]
+    past[_SEEN] += 1.0
+    past[_LAST], past[_SIZE] = square, blend(past[_SIZE], square, max(1.0 / past[_SEEN], 0.01))
     return HISTORY if past[_SEEN] == 1.0 else UPDATED
 
 

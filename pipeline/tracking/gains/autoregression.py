@@ -8,15 +8,20 @@ from pydantic import Field, model_validator
 
 from pipeline.tracking.auto import regression
 from pipeline.tracking.gains.base import Gain, Program
-from pipeline.tracking.gains.regression import INTERCEPT, ROWS, linear_curvature, linear_gain, linear_tune
+from pipeline.tracking.gains.regression import (
+    BATCHED,
+    INTERCEPT,
+    ROWS,
+    linear_curvature,
+    linear_gain,
+    linear_tune,
+)
 from pipeline.tracking.native import Floats, at, routine
 from pipeline.tracking.outcomes import HISTORY, UPDATED
 from pipeline.tracking.part import MAX_DIMENSION, NonNegative, Positive
 from pipeline.tracking.vectors import dot
 
-_METHODS = ("nlms", "truncated", "batch")
-_NLMS, _TRUNCATED, _BATCH = range(3)
-_METHOD, _LIMIT, _NOISE_VARIANCE = range(2, 5)
+_NLMS, _LIMIT, _NOISE_VARIANCE = range(3, 6)
 
 
 @routine
@@ -35,11 +40,11 @@ def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Flo
         for i in range(order + 1):
             sample[1 + row * (d + 1) + i] = values[rows - 1 - row + i]
     limit = constants[_LIMIT]
-    if constants[_METHOD] == _BATCH:
-        size = dot(at(values, rows), at(values, rows), order)
+    if constants[BATCHED]:
+        size = sample[1 + rows * (d + 1)] = dot(at(values, rows), at(values, rows), order)
     else:
         size = dot(at(sample, 2), at(sample, 2), d)
-    if constants[_METHOD] == _NLMS:
+    if constants[_NLMS]:
         sample[0] = 1.0 / (1.0 + limit * size) if limit else 1.0
     else:
         sample[0] = (limit / size if size > limit else 1.0) / constants[_NOISE_VARIANCE]
@@ -90,13 +95,21 @@ class AR(Gain):
         return [*(f"lag {lag}" for lag in range(1, self.order + 1)), *["intercept"] * self.intercept]
 
     def program(self, size: int, dimension: int) -> Program:
-        rows = self.order if self.method == "batch" else 1
+        batched = self.method == "batch"
+        rows = self.order if batched else 1
         limit = self.truncation or self.kappa or self.mu
         return Program(
             linear_gain,
             regression.tuner(dimension, linear_tune),
-            sample_width=1 + rows * (dimension + 1),
-            constants=[rows, self.intercept, _METHODS.index(self.method), limit, self.noise_variance or 1.0],
+            sample_width=1 + rows * (dimension + 1) + batched,
+            constants=[
+                rows,
+                self.intercept,
+                batched,
+                self.method == "nlms",
+                limit,
+                self.noise_variance or 1.0,
+            ],
             observe=_observe,
             past_width=1 + self.order + rows,
             curvature=linear_curvature,

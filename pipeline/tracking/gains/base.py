@@ -33,8 +33,6 @@ class Program:
     # Without it, the observation is the sample.
     observe: Routine | None = None
     past_width: int = 0
-    # Whether `observe` makes an update of every finite observation.
-    takes_any: bool = False
     # The past of a new key, where it is not zeros.
     first_past: Callable[[bytes], Sequence[float]] | None = None
     # (theta, sample, out): writes the d x d matrix M of (A1), unless it is constant or the tuner measures it.

@@ -10,30 +10,27 @@ from pipeline.tracking.gains.base import Field, Gain, Program
 from pipeline.tracking.native import Floats, routine
 from pipeline.tracking.outcomes import OUT_OF_DOMAIN, UPDATED
 from pipeline.tracking.part import FieldName, Vector
+from pipeline.tracking.vectors import copy
 
 # The constants: whether values are indicators, whether the level is a field, then the levels.
 _INDICATOR, _VARYING, _LEVELS = range(3)
 
 
 @routine
-def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Floats, sample: Floats) -> float:
-    """The sample is the d levels, then the value or the d indicators."""
+def _check(constants: Floats, d: int, k: float, past: Floats, observation: Floats, sample: Floats) -> float:
     size = d if constants[_INDICATOR] else 1
-    for i in range(d):
-        sample[i] = observation[size] if constants[_VARYING] else constants[_LEVELS + i]
-        if not 0.0 < sample[i] < 1.0:
-            return OUT_OF_DOMAIN
+    copy(observation, sample, size + int(constants[_VARYING]))
     for i in range(size):
-        sample[d + i] = observation[i]
-        if constants[_INDICATOR] and observation[i] != 0.0 and observation[i] != 1.0:
+        if constants[_INDICATOR] and sample[i] != 0.0 and sample[i] != 1.0:
             return OUT_OF_DOMAIN
-    return UPDATED
+    return OUT_OF_DOMAIN if constants[_VARYING] and not 0.0 < sample[1] < 1.0 else UPDATED
 
 
 @routine
 def _gain(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
     for i in range(d):
-        out[i] = sample[i] - (sample[d + i] if constants[_INDICATOR] else 1.0 * (sample[d] <= theta[i]))
+        level = sample[1] if constants[_VARYING] else constants[_LEVELS + i]
+        out[i] = level - (sample[i] if constants[_INDICATOR] else 1.0 * (sample[0] <= theta[i]))
     return 1.0
 
 
@@ -83,17 +80,16 @@ class Quantile(Gain):
         return "A level must be above 0 and below 1, and an indicator must be 0 or 1."
 
     def program(self, size: int, dimension: int) -> Program:
-        levels = self._levels()
+        levels, varying = self._levels(), isinstance(self.level, str)
         variances = [level * (1 - level) for level in levels]
         rarity = max(1.0, 0.1 / min(variances))
         sizes = [math.sqrt(variance) for variance in variances]
         return Program(
             _gain,
-            feedback.tuner(dimension, sizes, rarity) if self.indicator else quantile.tuner(levels),
-            sample_width=dimension + size,
-            constants=[self.indicator, isinstance(self.level, str), *levels],
-            observe=_observe,
-            takes_any=not self.indicator and not isinstance(self.level, str),
+            feedback.tuner(dimension, sizes, rarity) if self.indicator else quantile.tuner(levels, varying),
+            sample_width=size + varying,
+            constants=[self.indicator, varying, *levels],
+            observe=_check if self.indicator or varying else None,
             rarity=rarity,
             least_variance=sum(variances),
         )

@@ -1,6 +1,7 @@
 """Linear and logistic regression (the remark in section 4.3 of the paper).
 
-A sample is a weight and then one or more rows `(x, phi)`; the first constant is how many.
+A sample is a weight and then one or more rows `(x, phi)`; the first constant is how many. In a
+batch, the gain's own scale follows them.
 """
 
 from typing import Annotated, Any, Literal
@@ -14,8 +15,8 @@ from pipeline.tracking.outcomes import OUT_OF_DOMAIN, UPDATED
 from pipeline.tracking.part import FieldName
 from pipeline.tracking.vectors import copy, dot, fill, sigmoid
 
-ROWS, INTERCEPT = range(2)
-_LOGISTIC = 2
+ROWS, INTERCEPT, BATCHED = range(3)
+_LOGISTIC = 3
 
 
 @helper
@@ -28,14 +29,13 @@ def add_outer(out: Floats, phi: Floats, weight: float, d: int) -> None:
 @routine
 def linear_gain(constants: Floats, d: int, theta: Floats, sample: Floats, out: Floats) -> float:
     fill(out, 0.0, d)
-    own_scale = 0.0
-    for row in range(int(constants[ROWS])):
+    rows = int(constants[ROWS])
+    for row in range(rows):
         x, phi = sample[1 + row * (d + 1)], at(sample, 2 + row * (d + 1))
         pull = sample[0] * (x - dot(theta, phi, d))
-        own_scale += dot(phi, phi, d)
         for i in range(d):
             out[i] += pull * phi[i]
-    return own_scale
+    return sample[1 + rows * (d + 1)] if constants[BATCHED] else dot(at(sample, 2), at(sample, 2), d)
 
 
 @routine
@@ -123,7 +123,7 @@ class _Regression(Gain):
             _logistic_gain if logistic else linear_gain,
             regression.tuner(dimension, _logistic_tune if logistic else linear_tune),
             sample_width=2 + dimension,
-            constants=[1, self.intercept, logistic],
+            constants=[1, self.intercept, False, logistic],
             observe=_observe,
             curvature=_logistic_curvature if logistic else linear_curvature,
             is_level=False,

@@ -4,26 +4,26 @@ A single M may be singular (phi phi' always is), so this watches its running ave
 of units: it compares each pivot of that average with the same pivot's long-run level.
 """
 
+import math
+
 from pipeline.tracking.native import Floats, at, helper
 from pipeline.tracking.vectors import HUGE, blend, clamp, copy, diagonalize, factor
 
-# Then come d long-run pivots and the d x d average.
-SMALLEST, LARGEST, _COUNT, _PIVOTS = range(4)
+# A constant M needs only the first. After the count come d long-run pivots and the d x d average.
+LARGEST, SMALLEST, _COUNT, _PIVOTS = range(4)
 
 _MEMORY, _LONG_MEMORY = 100.0, 5000.0
 _FADED = 1e-3
 
 
 def width(d: int, constant: bool) -> int:
-    return _PIVOTS if constant else _PIVOTS + d + d * d
+    return SMALLEST if constant else _PIVOTS + d + d * d
 
 
 @helper
-def watch_constant(state: Floats, smallest: float, largest: float, shrink: float) -> None:
+def watch_constant(state: Floats, k: float, largest: float, shrink: float) -> None:
     """M is known but for the modifiers' factor."""
-    state[_COUNT] += 1.0
-    rate = 1.0 / min(state[_COUNT], _MEMORY)
-    state[SMALLEST] = blend(state[SMALLEST], shrink * smallest, rate)
+    rate = 1.0 / min(k, _MEMORY) if state[LARGEST] else 1.0
     state[LARGEST] = blend(state[LARGEST], shrink * largest, rate)
 
 
@@ -59,5 +59,8 @@ def watch(state: Floats, d: int, matrix: Floats, shrink: float, raised: bool) ->
 
 
 @helper
-def measured(state: Floats) -> bool:
-    return state[_COUNT] > 0.0
+def eigenvalues(state: Floats, known_ratio: float) -> tuple[float, float]:
+    """The smallest and the largest, NaN until measured. A constant M has a known ratio; any other has 0."""
+    if not state[LARGEST if known_ratio else _COUNT]:
+        return math.nan, math.nan
+    return known_ratio * state[LARGEST] if known_ratio else state[SMALLEST], state[LARGEST]

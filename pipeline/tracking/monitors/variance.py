@@ -43,7 +43,7 @@ def watch(state: Floats, square: float, raised: bool, given: float, rarity: floa
     memory = _MEMORY * rarity
     usual = max(state[_RECENT], state[_NORMAL], least, given)
     most = _SPIKE * rarity * usual if usual > 0.0 and state[_COUNT] >= 10.0 else HUGE * HUGE
-    square = square if square < most else most
+    square = min(square if square < most else most, HUGE * HUGE)
     if usual == 0.0 and square > 0.0:
         # A stream that never varied has taught nothing about what is normal.
         state[_COUNT] = 0.0

@@ -1,0 +1,147 @@
+"""One observation's effect on its key's row of state: sample, gain, tuner, monitors, step."""
+
+import math
+
+from pipeline.tracking.auto.tuner import LOWER, SCRATCH, STEP, UPPER
+from pipeline.tracking.monitors import excitation, glitch
+from pipeline.tracking.native import Floats, at, call, floats, helper
+from pipeline.tracking.outcomes import (
+    CHANGE,
+    DIVERGED,
+    OUT_OF_DOMAIN,
+    STEP_TOO_LARGE,
+    UPDATED,
+)
+from pipeline.tracking.plan import (
+    CHANGE_UNTIL,
+    ESTIMATE,
+    GAMMA,
+    RAISED,
+    REACH,
+    REPORT,
+    THETA,
+    K,
+    Plan,
+)
+from pipeline.tracking.recursion import modified_gain, move, next_step
+from pipeline.tracking.vectors import LARGEST, copy, fill, finite, largest
+from pipeline.tracking.watch import watch_excitation, watch_variance
+
+# `change` stays raised for this many updates, so that a reader who samples the alerts sees it.
+_CHANGE_LASTS = 25.0
+# An estimate this many times larger than anything in the data has diverged.
+_RUNAWAY = 1e6
+
+
+@helper
+def work_width(plan: Plan) -> int:
+    """Room for the sample, the saved past, G, the next theta, the tuner's output and scratch."""
+    return plan.sample_width + plan.past_width + plan.d * (2 + SCRATCH + plan.d + 8)
+
+
+@helper
+def _start_over(plan: Plan, row: Floats) -> None:
+    """Clear the monitors and the bank. A tuner that follows the gain is not thrown off by a wild one."""
+    fill(at(row, plan.variance_at), 0.0, plan.tuner_at - plan.variance_at)
+    if not plan.follows_gain:
+        fill(at(row, plan.tuner_at), 0.0, plan.row_width - plan.tuner_at)
+        fill(at(row, plan.best_at), 0.0, plan.d)
+
+
+@helper
+def _tune(plan: Plan, row: Floats, sample: Floats, gain: Floats, shrink: float, tuned: Floats) -> None:
+    """Advance the tuner, whose estimate is at `best_at`."""
+    d, best, state = plan.d, at(row, plan.best_at), at(row, plan.tuner_at)
+    fill(tuned, math.nan, SCRATCH * d)
+    if plan.follows_gain:
+        copy(at(row, THETA), best, d)
+    elif plan.modifier_count:
+        shrink = modified_gain(plan, best, sample, at(tuned, SCRATCH * d))
+    given = gain if plan.follows_gain else sample
+    if call(plan.tuner, floats(plan.tuner_constants), d, state, given, shrink, best, tuned):
+        row[CHANGE_UNTIL] = row[K] + _CHANGE_LASTS
+    if not (finite(state, plan.row_width - plan.tuner_at) and finite(best, d)):
+        fill(state, 0.0, plan.row_width - plan.tuner_at)
+        fill(tuned, math.nan, SCRATCH * d)
+        fill(at(tuned, STEP * d), 0.0, d)
+        copy(at(row, THETA), best, d)
+
+
+@helper
+def _step(plan: Plan, row: Floats, sample: Floats, gain: Floats, target: Floats, tuned: Floats) -> int:
+    """Move the estimate, leave the steps taken in `tuned`, and return the alerts that this raises."""
+    d, theta, best = plan.d, at(row, THETA), at(row, plan.best_at)
+    alerts = 0
+    if plan.step:
+        gamma = next_step(plan, row, sample)
+        fill(at(tuned, STEP * d), gamma, d)
+        for i in range(d):
+            target[i] = theta[i] + gamma * gain[i]
+        if plan.starts_from_data and row[K] == 1.0:
+            copy(theta, target, d)
+        steepest = 1.0 if plan.pace else row[plan.excitation_at + excitation.LARGEST]
+        # A measured lambda_2 needs some data first, and wavers around the threshold.
+        threshold = 0.8 if int(row[RAISED]) & STEP_TOO_LARGE and not plan.largest else 1.0 + 1e-9
+        if min(row[GAMMA], plan.step_cap) * steepest > threshold and (plan.largest or row[K] >= 10.0):
+            alerts = STEP_TOO_LARGE
+    else:
+        for i in range(d):
+            target[i] = max(best[i], 0.0) if plan.nonnegative else best[i]
+    moved = move(plan, row, target, at(tuned, SCRATCH * d))
+    if not plan.follows_gain:
+        row[REACH] = max(row[REACH], largest(best, d))
+    elif row[K] <= 3.0:
+        row[REACH] = max(row[REACH], min(1e3 * largest(theta, d), LARGEST), 1e3)
+    runaway = row[REACH] > 0.0 and largest(theta, d) > _RUNAWAY * row[REACH]
+    return alerts if moved and not runaway else alerts | DIVERGED
+
+
+@helper
+def update(plan: Plan, row: Floats, observation: Floats, work: Floats, result: Floats) -> int:
+    d, constants, theta, past = plan.d, floats(plan.constants), at(row, THETA), at(row, plan.past_at)
+    saved = at(work, plan.sample_width)
+    gain = at(saved, plan.past_width)
+    target, tuned = at(gain, d), at(gain, 2 * d)
+    scratch = at(tuned, SCRATCH * d)
+
+    sample, status = observation, UPDATED
+    copy(past, saved, plan.past_width)
+    if plan.observe:
+        sample, status = work, int(call(plan.observe, constants, d, row[K], past, observation, work))
+    shrink = modified_gain(plan, theta, sample, gain) if status == UPDATED else 1.0
+    if status == OUT_OF_DOMAIN or shrink < 0.0:
+        copy(saved, past, plan.past_width)
+        return OUT_OF_DOMAIN
+    if status != UPDATED:
+        return status
+
+    row[K] += 1.0
+    if glitch.watch(at(row, plan.glitch_at), sample, plan.sample_width, row[K] == 1.0):
+        _start_over(plan, row)
+    if not plan.exchangeable:
+        # This one looks at the tuner's estimate from before the sample.
+        alerts = watch_variance(plan, row, sample, gain, tuned, scratch)
+    _tune(plan, row, sample, gain, shrink, tuned)
+    if plan.starts_from_data and row[K] == 1.0:
+        copy(at(row, plan.best_at), theta, d)
+        if plan.start:
+            call(plan.start, constants, d, sample, theta)
+        shrink = 1.0
+    if plan.exchangeable:
+        if plan.step:
+            fill(at(tuned, STEP * d), row[GAMMA], d)
+        alerts = watch_variance(plan, row, sample, gain, at(tuned, STEP * d), scratch)
+    alerts |= watch_excitation(plan, row, sample, shrink, tuned, scratch)
+    alerts |= _step(plan, row, sample, gain, target, tuned)
+    alerts |= CHANGE if row[K] < row[CHANGE_UNTIL] else 0
+
+    result[REPORT] = 1.0 * (alerts != int(row[RAISED]) or int(row[K]) % plan.diagnostics_every == 0)
+    row[RAISED] = float(alerts)
+    # The interval holds the tuner's and reaches out to the published estimate.
+    if finite(at(tuned, LOWER * d), d) and finite(at(tuned, UPPER * d), d):
+        for i in range(d):
+            result[ESTIMATE + d + i] = min(tuned[LOWER * d + i], theta[i])
+            result[ESTIMATE + 2 * d + i] = max(tuned[UPPER * d + i], theta[i])
+    if finite(at(tuned, STEP * d), d):
+        copy(at(tuned, STEP * d), at(result, ESTIMATE + 3 * d), d)
+    return UPDATED
