@@ -1,0 +1,87 @@
+"""The Python API."""
+
+import numpy as np
+import pytest
+
+from pipeline import Tracker, gains, projections, steps
+from pipeline.tracking.core import Core
+from pipeline.tracking.method import Method
+
+
+def test_nothing_is_known_before_the_first_update():
+    tracker = Tracker()
+    assert (tracker.k, tracker.estimate, tracker.lower, tracker.probes, tracker.alerts) == (
+        0,
+        None,
+        None,
+        None,
+        [],
+    )
+
+
+def test_one_by_one_shows_what_a_batch_shows():
+    values = np.random.default_rng(0).normal(size=50)
+    history, tracker = (
+        Tracker(gains.Quantile(level=0.9)).update_many(values),
+        Tracker(gains.Quantile(level=0.9)),
+    )
+    for value in values:
+        tracker.update(value)
+    shown = (tracker.k, tracker.estimate, tracker.lower, tracker.upper)
+    assert shown == (
+        50,
+        *(column[-1].tolist() for column in (history.estimate, history.lower, history.upper)),
+    )
+
+
+def test_a_batch_with_a_bad_row_names_it_and_changes_nothing():
+    tracker = Tracker(gains.Poisson())
+    with pytest.raises(ValueError, match="Row 2: A count must not be negative"):
+        tracker.update_many([1, 2, -3])
+    assert tracker.k == 0
+
+
+@pytest.mark.parametrize(
+    ("fields", "complaint"),
+    [({}, "needs load"), ({"load": 1, "lode": 2}, "no field lode"), ({"load": "x"}, "numbers")],
+)
+def test_fields_are_checked_by_name(fields, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        Tracker(gains.LeastSquares(features=["load"])).update(1.0, **fields)
+
+
+def test_a_stale_reply_is_refused():
+    tracker = Tracker(gains.KieferWolfowitz(width=0.5), initial=[1.0])
+    assert tracker.probes == [[1.5], [0.5]]
+    tracker.update([1.0, 2.0], k=0)
+    with pytest.raises(ValueError, match="k is not"):
+        tracker.update([1.0, 2.0], k=0)
+
+
+def test_state_survives_a_new_step_but_not_a_new_gain():
+    old, new = Tracker(step=steps.Constant(gamma=0.5)), Tracker(step=steps.Constant(gamma=0.25))
+    old.update_many([0.0, 4.0])
+    new.restore(old.save())
+    new.update(6.0)
+    assert (new.k, new.estimate) == (3, [3.0])
+    with pytest.raises(ValueError, match="mean"):
+        Tracker(gains.Poisson()).restore(old.save())
+
+
+@pytest.mark.parametrize("data", [b"", b"[]", b"{}", b'{"format": 99, "meaning": ""}', b"\xff"])
+def test_other_bytes_are_not_taken_for_state(data):
+    with pytest.raises(ValueError, match="state"):
+        Tracker().restore(data)
+
+
+def test_auto_obeys_the_projection_and_levels_never_cross():
+    values = np.random.default_rng(0).standard_cauchy(5000)
+    gain, box = gains.Quantile(level=[0.51, 0.5, 0.9]), projections.Box(lower=-1, upper=2)
+    estimates = Tracker(gain, projection=box).update_many(values).estimate
+    assert (np.diff(estimates[:, [1, 0, 2]]) >= 0).all()
+    assert estimates.max() == 2
+
+
+@pytest.mark.parametrize(("gain", "most"), [(gains.Mean(), 550), (gains.Quantile(level=0.99), 1000)])
+def test_a_key_takes_little_memory(gain, most):
+    assert Core(Method(gain=gain), 1).blank([b"key"]).nbytes <= most
