@@ -1,9 +1,6 @@
 """The demo's dashboard: paced streams in which something goes wrong now and then."""
 
 import sys
-import time
-
-import numpy as np
 
 from pipeline.cli._demo import as_records, trackers
 from pipeline.engine.engine import Engine
@@ -15,24 +12,19 @@ from pipeline.web.settings import Address
 
 RATE = 20
 # The streams have a past, so that the page opens on settled estimates a few seconds before a jump.
-PAST = 1900
+PAST = 1700
 
 
 async def show_live(address: Address, seed: int) -> None:
     scene, engine = Scene(LIVE_KEYS, seed), Engine(trackers(), keep_changes=False)
     board = Board(MEASUREMENTS, source="simulated streams")
-    offset = 0
-
-    def advance(times: list[float]) -> None:
-        nonlocal offset
-        keys, payloads = with_faults(scene, times)
-        board.add_output(engine.process(as_records(keys, payloads, offset)))
-        offset += len(keys)
-
+    offset, announced = 0, False
     async with serve_dashboard(address, board) as url:
         engine.warm_up()
-        for times in np.split(time.time() - np.arange(PAST, 0, -1) / RATE, PAST // RATE):
-            advance(times.tolist())
-        print(f"The dashboard is at {url} (Ctrl-C ends it).", file=sys.stderr, flush=True)
-        async for due in clock(None, RATE, most=RATE):
-            advance(due)
+        async for times in clock(None, RATE, most=100, overdue=PAST):
+            keys, payloads = with_faults(scene, times)
+            board.add_output(engine.process(as_records(keys, payloads, offset)))
+            offset += len(keys)
+            if scene.taken >= PAST and not announced:
+                print(f"The dashboard is at {url} (Ctrl-C ends it).", file=sys.stderr, flush=True)
+                announced = True

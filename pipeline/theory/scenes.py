@@ -33,7 +33,7 @@ TABLE_KEYS: dict[str, drifts.Motion] = {
 }
 
 LIVE_KEYS: dict[str, drifts.Motion] = {
-    "checkout": drifts.Jumps(every=500),
+    "checkout": drifts.Jumps(every=300),
     "search": drifts.Lipschitz(n=1200),
     "login": drifts.Static(),
     "cart": drifts.Predictable(),
