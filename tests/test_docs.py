@@ -1,0 +1,50 @@
+"""The manual's examples work, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pipeline.config import load_settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("benchmarks/*/README.md")]
+RUNNABLE = re.compile(r"<!-- test -->\n```(sh|python)\n(.*?)```", re.DOTALL)
+SETTINGS = re.compile(r"```toml\n([^`]*\[\[tracker\]\].*?)```", re.DOTALL)
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def pages_with(pattern):
+    return [pytest.param(page, id=page.name) for page in PAGES if re.search(pattern, page.read_text())]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", pages_with(RUNNABLE))
+def test_marked_examples_run(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for language, code in RUNNABLE.findall(page.read_text()):
+        command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+        done = subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("page", pages_with(SETTINGS))
+def test_settings_are_valid(page, tmp_path):
+    for text in SETTINGS.findall(page.read_text()):
+        (tmp_path / "settings.toml").write_text(text)
+        assert load_settings(tmp_path / "settings.toml").trackers
+
+
+@pytest.mark.parametrize("page", pages_with(r"\]\("))
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
