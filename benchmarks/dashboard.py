@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import msgspec
 
-from pipeline.web.board import Board
+from pipeline.web.board import Board, collect_rarely
 
 MESSAGES = 1_000_000
 BATCH = 2_000
@@ -50,11 +50,12 @@ def feed(board: Board, keys: int) -> tuple[float, float]:
         ours += cpu_seconds(tracker.add_estimates, estimates) + cpu_seconds(
             tracker.add_diagnostics, diagnostics
         )
-        plain += cpu_seconds(list, (json.loads(raw) for _, raw in estimates + diagnostics))
+        plain += cpu_seconds(all, (json.loads(raw) for _, raw in estimates + diagnostics))
     return ours, plain
 
 
 def measure(keys: int) -> str:
+    collect_rarely()
     board = Board(["p99"], source="a benchmark")
     ours, plain = feed(board, keys)
 

@@ -1,7 +1,6 @@
 """Feeding the dashboard from the output topics."""
 
 import asyncio
-import gc
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import aclosing
@@ -11,7 +10,7 @@ import structlog
 from pipeline.engine.settings import TrackerSettings
 from pipeline.kafka.follow import follow
 from pipeline.kafka.settings import KafkaSettings
-from pipeline.web.board import Board
+from pipeline.web.board import Board, collect_rarely
 from pipeline.web.dashboard import serve_dashboard
 from pipeline.web.messages import Record
 from pipeline.web.settings import Address
@@ -28,8 +27,7 @@ async def show_topics(kafka: KafkaSettings, trackers: Sequence[TrackerSettings],
     for tracker in trackers:
         board.trackers[tracker.name].labels = _labels(tracker)
     sinks = _sinks_by_topic(board, kafka, trackers)
-    # The board holds up to a million objects and no cycles, so collections would only stall the page.
-    gc.set_threshold(50_000, 20, 20)
+    collect_rarely()
     async with serve_dashboard(address, board) as url, aclosing(follow(kafka, sinks, BACKLOG)) as arriving:
         log.info("serving the dashboard", url=url)
         async for news in arriving:
