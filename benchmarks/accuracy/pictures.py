@@ -56,5 +56,6 @@ def example(path: Path) -> None:
     )
     axes.plot(shown, truth[shown], "--", color="black", linewidth=1, label="true p99")
     axes.set(title="A p99 that jumps, in skewed noise", xlabel="observation", xmargin=0)
+    axes.set_ylim(stream.values[shown].min() - 1, stream.values[shown].max() + 1)
     figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=5)
     figure.savefig(path, dpi=100)
