@@ -31,7 +31,9 @@ def test_marked_examples_run(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     for language, code in RUNNABLE.findall(page.read_text()):
         command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=600)
+        done = subprocess.run(
+            command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=600
+        )
         assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
