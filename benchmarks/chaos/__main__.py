@@ -18,7 +18,7 @@ _BROKERS = {"leader.imbalance.check.interval.seconds": 5, "log.segment.delete.de
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.chaos", description=__doc__)
     parser.add_argument("--seed", type=int, default=1, help="the first seed (default: %(default)s)")
-    parser.add_argument("--runs", type=int, default=1, help="how many seeds, a minute or so each")
+    parser.add_argument("--runs", type=int, default=1, help="how many seeds, a few minutes each")
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
     parser.add_argument("--broken", choices=["double", "lose"], help="use a worker that lacks exactly-once")
     arguments = parser.parse_args()
