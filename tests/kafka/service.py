@@ -55,6 +55,7 @@ class Service:
         """Run a worker in this process, which saves starting one, and return its status."""
         worker = self._worker()
         asyncio.run(asyncio.wait_for(worker.run(asyncio.Event(), until_caught_up=True), PATIENCE))
+        self.client.await_markers(self.group)
         return worker.status
 
     @contextmanager

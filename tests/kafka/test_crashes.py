@@ -126,5 +126,5 @@ def test_until_caught_up_waits_for_the_partitions_of_other_workers(service):
     with service.running():
         service.feed(records)
         service.catch_up()
-        assert service.client.committed(service.group, service.topic) == len(records)
+        wait_until(lambda: service.client.committed(service.group, service.topic) == len(records))
     service.assert_exact(records)

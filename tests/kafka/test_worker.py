@@ -22,7 +22,7 @@ def test_a_restart_halfway_gives_pandas_estimates_once_each(service, start_worke
 
     assert second.wait() == 0
     service.assert_exact(records)
-    assert service.client.committed(service.group, service.topic) == 6000
+    wait_until(lambda: service.client.committed(service.group, service.topic) == 6000)
     assert all(json.loads(line)["level"] for line in second.log.splitlines())
 
 

@@ -81,17 +81,28 @@ class Kafka:
         found = self.admin.list_topics(timeout=PATIENCE).topics
         return {name: len(topic.partitions) for name, topic in found.items()}
 
-    def end_offsets(self, topic: str) -> dict[int, int]:
-        """By partition, open transactions included. Empty while the topic is missing or lacks a leader."""
+    def end_offsets(self, topic: str, stable: bool = False) -> dict[int, int]:
+        """By partition, open transactions included unless `stable`. Empty for a missing topic or leader."""
+        level = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
         latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         try:
             wanted = {TopicPartition(topic, n): latest for n in range(self.topics().get(topic, 0))}
             if not wanted:
                 return {}
-            answers = self.admin.list_offsets(wanted, isolation_level=IsolationLevel.READ_UNCOMMITTED)
+            answers = self.admin.list_offsets(wanted, isolation_level=level)
             return {asked.partition: answer.result().offset for asked, answer in answers.items()}
         except KafkaException:
             return {}
+
+    def await_markers(self, prefix: str) -> None:
+        """A broker answers a commit before it writes the markers. This gives up on an open transaction."""
+        deadline = time.monotonic() + 5
+        for topic in (name for name in self.topics() if name.startswith(prefix)):
+            while (
+                self.end_offsets(topic, stable=True) != self.end_offsets(topic)
+                and time.monotonic() < deadline
+            ):
+                time.sleep(0.05)
 
     def committed(self, group: str, topic: str) -> int:
         """The sum of a group's committed offsets in a topic, or 0 while its coordinator cannot say."""
