@@ -1,6 +1,5 @@
 """The manual's examples work, and its links lead somewhere."""
 
-import os
 import re
 import subprocess
 import sys
@@ -9,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from pipeline.config import load_settings
+from tests.support.shell import ENVIRONMENT
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("benchmarks/*/README.md")]
 RUNNABLE = re.compile(r"<!-- test -->\n```(sh|python)\n(.*?)```", re.DOTALL)
 SETTINGS = re.compile(r"```toml\n([^`]*\[\[tracker\]\].*?)```", re.DOTALL)
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
 def pages_with(pattern):

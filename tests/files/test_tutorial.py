@@ -1,20 +1,18 @@
 """The tutorial's commands, as written, but for the broker's address and the names of the group and topic."""
 
 import json
-import os
 import re
 import shlex
 import subprocess
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from tests.support.shell import ENVIRONMENT
 from tests.support.topics import unique
 
 TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial.md"
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
 def in_order(estimates):
