@@ -141,7 +141,7 @@ def test_the_input_is_never_overwritten(run, flag, name):
         (None, [], 2, "No such file"),
         (b"PK\x03\x04rest", [], 2, "Save it as CSV"),
         (bytes(range(1, 9)) * 50, [], 2, "not text"),
-        (gzip.compress(b"value\n" + b"1\n" * 99)[:-9], [], 1, "cut short"),
+        (gzip.compress(b"value\n" + b"1\n" * 99, mtime=0)[:-9], [], 1, "cut short"),
         ("value\n1\n", ["--encoding", "klingon"], 2, "--encoding"),
         ("value\n1\n", ["--output", "nowhere/out.csv"], 2, "no folder"),
         ("value\n1\n", ["--output", "out.xlsx"], 2, ".csv"),
