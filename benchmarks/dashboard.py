@@ -13,7 +13,8 @@ from concurrent.futures import ProcessPoolExecutor
 
 import msgspec
 
-from pipeline.web.board import Board, collect_rarely
+from pipeline.cli._runtime import collect_rarely
+from pipeline.web.board import Board
 
 MESSAGES = 1_000_000
 BATCH = 2_000

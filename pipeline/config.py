@@ -5,9 +5,8 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -16,6 +15,7 @@ from pipeline.engine.settings import TrackerSettings
 from pipeline.errors import UsageError
 from pipeline.files.encoding import decode, is_utf8, repair, wide_encoding
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.stages import plan
 from pipeline.web.settings import HttpSettings
 
 MAX_FILE_BYTES = 4_000_000
@@ -52,26 +52,31 @@ class Settings(BaseModel):
         if count > 1:
             raise ValueError(f"{count} trackers are named {name!r}; give each a name of its own")
         if self.kafka:
-            _refuse_feedback(self.trackers, self.kafka)
+            plan(self.kafka, self.trackers)  # For what it refuses.
         return self
 
 
-def load_settings(path: str | Path, need_kafka: bool = False) -> Settings:
-    """Raises UsageError with all that is wrong. `need_kafka` demands a cluster and each tracker's topic."""
-    tables = _read(Path(path))
-    if not isinstance(tables.get("tracker", []), list):
-        raise UsageError(f"{path}: begin each tracker with [[tracker]], in double brackets.")
-    variables = _override(tables, os.environ, need_kafka)
-    try:
-        settings = Settings.model_validate(tables)
-    except ValidationError as error:
-        raise UsageError(f"{path}: {explain(error, Settings, tables, variables)}") from None
-    if need_kafka and not settings.kafka:
+class ClusterSettings(NamedTuple):
+    """Settings that name a cluster, and a topic for each tracker."""
+
+    kafka: KafkaSettings
+    http: HttpSettings | None
+    trackers: tuple[TrackerSettings, ...]
+
+
+def load_settings(path: str | Path) -> Settings:
+    """Raises UsageError with all that is wrong."""
+    return _load(path, need_kafka=False)
+
+
+def load_cluster_settings(path: str | Path) -> ClusterSettings:
+    settings = _load(path, need_kafka=True)
+    if not settings.kafka:
         raise UsageError(f"{path} names no cluster. Add a [kafka] table with bootstrap_servers and group_id.")
     for tracker in settings.trackers:
-        if need_kafka and not tracker.topic:
+        if not tracker.topic:
             raise UsageError(f'{path}: tracker {tracker.name!r} has no topic to read. Add topic = "...".')
-    return settings
+    return ClusterSettings(settings.kafka, settings.http, settings.trackers)
 
 
 def tracker_from(table: Mapping[str, Any]) -> TrackerSettings:
@@ -81,6 +86,17 @@ def tracker_from(table: Mapping[str, Any]) -> TrackerSettings:
         return TrackerSettings.model_validate(table)
     except ValidationError as error:
         raise UsageError(explain(error, TrackerSettings, table)) from None
+
+
+def _load(path: str | Path, need_kafka: bool) -> Settings:
+    tables = _read(Path(path))
+    if not isinstance(tables.get("tracker", []), list):
+        raise UsageError(f"{path}: begin each tracker with [[tracker]], in double brackets.")
+    variables = _override(tables, os.environ, need_kafka)
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        raise UsageError(f"{path}: {explain(error, Settings, tables, variables)}") from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -129,18 +145,3 @@ def _override(
         if (table != "kafka" or wants_kafka) and isinstance(tables.setdefault(table, {}), dict):
             tables[table][name] = environment[variable]
     return variables
-
-
-def _refuse_feedback(trackers: tuple[TrackerSettings, ...], kafka: KafkaSettings) -> None:
-    """One tracker may read another's messages, but a cycle would feed on itself for ever."""
-    leads_to: dict[str | None, set[str]] = {}
-    for tracker in trackers:
-        outputs = {kafka.estimates_topic(tracker), kafka.diagnostics_topic(tracker), kafka.dead_letters_topic}
-        leads_to.setdefault(tracker.topic, set()).update(outputs)
-    try:
-        TopologicalSorter(leads_to).prepare()
-    except CycleError as error:
-        raise ValueError(
-            f"what is read from topic {error.args[1][0]!r} would be written back to it; "
-            "change `topic`, `estimates_topic` or `diagnostics_topic`"
-        ) from None

@@ -10,7 +10,7 @@ import jsonschema
 import pytest
 
 from pipeline.cli import main
-from pipeline.config import load_settings, tracker_from
+from pipeline.config import load_cluster_settings, load_settings, tracker_from
 from pipeline.errors import UsageError
 
 KAFKA = '[kafka]\nbootstrap_servers = "localhost:9092"\ngroup_id = "latency"\n'
@@ -23,10 +23,10 @@ def load(tmp_path, monkeypatch):
     for variable in [name for name in os.environ if name.startswith("DRIFTLINE_KAFKA__")]:
         monkeypatch.delenv(variable)
 
-    def load(content, **options):
+    def load(content, loader=load_settings):
         path = tmp_path / "settings.toml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_settings(path, **options)
+        return loader(path)
 
     return load
 
@@ -100,9 +100,9 @@ def test_a_missing_file_is_named(tmp_path):
 def test_only_the_worker_needs_a_cluster_and_topics(load):
     assert load('[[tracker]]\nname = "a"').kafka is None
     with pytest.raises(UsageError, match=r"Add a \[kafka\] table"):
-        load(TRACKER, need_kafka=True)
+        load(TRACKER, load_cluster_settings)
     with pytest.raises(UsageError, match="'a' has no topic"):
-        load(KAFKA + '[[tracker]]\nname = "a"', need_kafka=True)
+        load(KAFKA + '[[tracker]]\nname = "a"', load_cluster_settings)
 
 
 def test_the_environment_overrides_the_file(load, monkeypatch):

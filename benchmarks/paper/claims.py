@@ -12,7 +12,7 @@ from pipeline.theory import drifts
 from pipeline.theory.constants import MODELS
 from pipeline.theory.simulation import Sample, Simulation
 from pipeline.theory.theorems import Floats
-from pipeline.tracking.core import Core
+from pipeline.tracking.core import ASK, Core
 from pipeline.tracking.method import Method
 
 MEAN = SUBJECTS[0]
@@ -83,7 +83,7 @@ def _climb(method: Method, peaks: Floats, skew: float, noise: float) -> Floats:
     assert method.value_size
     core, rows, random = Core(method, method.value_size), np.arange(peaks.shape[1]), np.random.default_rng(2)
     table = core.blank([str(row).encode() for row in rows])
-    results = core.update(table, rows, np.full((len(rows), core.observation_width), core.ASK, float))
+    results = core.update(table, rows, np.full((len(rows), core.observation_width), ASK, float))
     errors = []
     for peak, following in pairwise(peaks):
         u = results.probes - peak[:, None]

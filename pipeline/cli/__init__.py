@@ -13,6 +13,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from pipeline.cli._runtime import collect_rarely
 from pipeline.errors import RunError, UsageError
 
 
@@ -32,6 +33,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    collect_rarely()
     arguments = _parser().parse_args(argv)
     try:
         return int(arguments.run_command(arguments))

@@ -10,7 +10,7 @@ import structlog
 from pipeline.engine.settings import TrackerSettings
 from pipeline.kafka.follow import follow
 from pipeline.kafka.settings import KafkaSettings
-from pipeline.web.board import Board, collect_rarely
+from pipeline.web.board import Board
 from pipeline.web.dashboard import serve_dashboard
 from pipeline.web.messages import Record
 from pipeline.web.settings import Address
@@ -25,9 +25,8 @@ log = structlog.get_logger()
 async def show_topics(kafka: KafkaSettings, trackers: Sequence[TrackerSettings], address: Address) -> None:
     board = Board([tracker.name for tracker in trackers], f"{kafka.group_id} on {kafka.bootstrap_servers}")
     for tracker in trackers:
-        board.trackers[tracker.name].labels = _labels(tracker)
+        board.trackers[tracker.name].labels = tracker.labels
     sinks = _sinks_by_topic(board, kafka, trackers)
-    collect_rarely()
     async with serve_dashboard(address, board) as url, aclosing(follow(kafka, sinks, BACKLOG)) as arriving:
         log.info("serving the dashboard", url=url)
         async for news in arriving:
@@ -37,10 +36,6 @@ async def show_topics(kafka: KafkaSettings, trackers: Sequence[TrackerSettings],
             for sink in sinks[news.topic] if news.topic else ():
                 sink(zip(news.keys, news.values, strict=True))
             await asyncio.sleep(0)  # The page is served between batches, however fast they come.
-
-
-def _labels(tracker: TrackerSettings) -> Sequence[str]:
-    return tracker.gain.labels(tracker.size or 1) or (tracker.value if len(tracker.value) > 1 else ())
 
 
 def _sinks_by_topic(

@@ -13,7 +13,7 @@ def run(arguments: argparse.Namespace) -> int:
     import logging
 
     from pipeline.cli._logs import configure_logs
-    from pipeline.config import load_settings
+    from pipeline.config import load_cluster_settings, load_settings
 
     configure_logs(logging.WARNING)
     settings = load_settings(arguments.config)
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     from pipeline.kafka.inspection import check
 
     async def report() -> None:
-        async for line in check(kafka, load_settings(arguments.config, need_kafka=True).trackers):
+        async for line in check(kafka, load_cluster_settings(arguments.config).trackers):
             print(line, flush=True)
 
     asyncio.run(report())

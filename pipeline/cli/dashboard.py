@@ -19,10 +19,9 @@ def run(arguments: argparse.Namespace) -> int:
     from pipeline.cli._dashboard import show_topics
     from pipeline.cli._logs import configure_logs
     from pipeline.cli._until_stopped import run_until_stopped
-    from pipeline.config import load_settings
+    from pipeline.config import load_cluster_settings
 
     configure_logs()
-    settings = load_settings(arguments.config, need_kafka=True)
-    assert settings.kafka is not None
+    settings = load_cluster_settings(arguments.config)
     run_until_stopped(show_topics(settings.kafka, settings.trackers, arguments.listen))
     return 0

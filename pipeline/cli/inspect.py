@@ -30,12 +30,11 @@ def run(arguments: argparse.Namespace) -> int:
     import orjson
 
     from pipeline.cli._logs import configure_logs
-    from pipeline.config import load_settings
+    from pipeline.config import load_cluster_settings
     from pipeline.kafka.inspection import inspect
 
     configure_logs(logging.WARNING)
-    settings = load_settings(arguments.config, need_kafka=True)
-    assert settings.kafka is not None
+    settings = load_cluster_settings(arguments.config)
     tracker = tracker_named(arguments.tracker, settings.trackers)
     if tracker.single != (arguments.key is None):
         advice = "is one stream, so leave out the KEY" if tracker.single else "has many keys, so name a KEY"

@@ -25,12 +25,11 @@ def run(arguments: argparse.Namespace) -> int:
     import logging
 
     from pipeline.cli._logs import configure_logs
-    from pipeline.config import load_settings
+    from pipeline.config import load_cluster_settings
     from pipeline.kafka.reset import reset
 
     configure_logs(logging.WARNING)
-    settings = load_settings(arguments.config, need_kafka=True)
-    assert settings.kafka is not None
+    settings = load_cluster_settings(arguments.config)
     names = [tracker_named(name, settings.trackers).name for name in arguments.trackers]
     forgotten = asyncio.run(reset(settings.kafka, settings.trackers, names, arguments.replay))
     onward = "from the earliest record" if arguments.replay else "from where the group stands"

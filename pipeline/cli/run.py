@@ -5,12 +5,11 @@ For example: driftline run requests.csv --value latency --key host --gain quanti
 """
 
 import argparse
-import atexit
-import gc
 import re
 from pathlib import Path
 from typing import Any
 
+from pipeline.cli._runtime import reuse_buffers
 from pipeline.cli._specs import parse_numbers, parse_part
 from pipeline.errors import UsageError
 from pipeline.files.options import DATE_STYLES, DECIMAL_MARKS, ReadOptions
@@ -62,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _spare_the_runtime()
+    reuse_buffers()
     from pipeline.config import load_settings, tracker_from
     from pipeline.files.run import Run
 
@@ -87,15 +86,6 @@ def run(arguments: argparse.Namespace) -> int:
         strict=arguments.strict,
     ).execute()
     return 0
-
-
-def _spare_the_runtime() -> None:
-    # The libraries make many objects and little garbage: looking through them slows both start and exit.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
-    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it hands each
-    # batch's buffers back to the system, and a tenth of a long run goes on page faults.
-    bytes(31 << 20)
 
 
 def _tracker_table(arguments: argparse.Namespace) -> dict[str, Any]:

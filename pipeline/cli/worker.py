@@ -6,7 +6,6 @@ same settings to share the partitions. SIGTERM or Ctrl-C stops it cleanly.
 
 import argparse
 import contextlib
-import gc
 import os
 import signal
 import sys
@@ -17,7 +16,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import asyncio
 
-    from pipeline.config import Settings
+    from pipeline.config import ClusterSettings
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _EXIT_SECONDS = 20
@@ -39,26 +38,26 @@ def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from pipeline.cli._logs import configure_logs
-    from pipeline.config import load_settings
+    from pipeline.config import load_cluster_settings
 
     configure_logs()
-    asyncio.run(_serve(load_settings(arguments.config, need_kafka=True), arguments.until_caught_up))
+    asyncio.run(_serve(load_cluster_settings(arguments.config), arguments.until_caught_up))
     return 0
 
 
-async def _serve(settings: "Settings", until_caught_up: bool) -> None:
+async def _serve(settings: "ClusterSettings", until_caught_up: bool) -> None:
     import asyncio
 
     import structlog
 
     from pipeline.kafka.worker import Worker
 
-    assert settings.kafka is not None
     worker = Worker(settings.kafka, settings.trackers)
     stop = asyncio.Event()
     for number in _SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, _stop_in_time, stop)
-    _tune_interpreter()
+    # The event loop needs the interpreter for a moment at each step of a commit, while a batch is worked out.
+    sys.setswitchinterval(0.001)
     async with contextlib.AsyncExitStack() as stack:
         if settings.http:
             from pipeline.web.monitoring import serve_monitoring
@@ -74,11 +73,3 @@ def _stop_in_time(stop: "asyncio.Event") -> None:
     timer = threading.Timer(_EXIT_SECONDS, os._exit, [0])
     timer.daemon = True
     timer.start()
-
-
-def _tune_interpreter() -> None:
-    # A batch makes many short-lived objects and no cycles, so the collector would mostly rescan the imports.
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
-    # The event loop needs the interpreter for a moment at each step of a commit, while a batch is worked out.
-    sys.setswitchinterval(0.001)

@@ -1,6 +1,7 @@
 """A `[[tracker]]` table: the method, and where its observations and messages are."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -84,6 +85,11 @@ class TrackerSettings(Method):
     def size(self) -> int | None:
         """How many numbers a value holds. None if each key's first observation decides."""
         return len(self.value) if len(self.value) > 1 else self.value_size
+
+    @property
+    def labels(self) -> Sequence[str]:
+        """A name for each coordinate of the estimate, or none if they are only numbered."""
+        return self.gain.labels() or (self.value if len(self.value) > 1 else ())
 
     @property
     def rekeyed(self) -> bool:

@@ -59,21 +59,6 @@ class Panels:
             alerts=rows.alerts,
             truth=truth,
             dates=dates,
-            labels=tracker.gain.labels(rows.values.shape[1])
-            or (tracker.value if len(tracker.value) > 1 else ()),
-            same_scale=_is_a_level(tracker),
+            labels=tracker.labels,
+            same_scale=tracker.gain.in_value_units,
         )
-
-
-def _is_a_level(tracker: TrackerSettings) -> bool:
-    """Whether the estimate is in the units of the observations, so that they can share an axis."""
-    settings = tracker.gain.model_dump()
-    if any(settings.get(name) for name in ("indicator", "cumulative", "per")):
-        return False
-    return settings.get("family", settings["kind"]) in (
-        "mean",
-        "gaussian",
-        "quantile",
-        "poisson",
-        "bernoulli",
-    )

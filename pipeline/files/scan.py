@@ -1,12 +1,8 @@
 """Compiled scans of a table's bytes. Each takes only the plainest forms, and marks the rest for Python."""
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pipeline.engine.records import Integers
+from pipeline.engine.splice import Bytes
 from pipeline.tracking.native import compiled, helper
-
-Bytes = NDArray[np.uint8]
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _BACKTICK = b'\t\n "`'
 _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b",-+.09eE"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.engine.records import Floats, Integers
-from pipeline.files.scan import Bytes
+from pipeline.engine.splice import Bytes
 from pipeline.tracking.native import compiled, helper
 
 _ZERO, _MINUS, _PLUS, _COLON, _POINT, _SPACE, _T, _Z = b"0-+:. TZ"

@@ -61,6 +61,10 @@ async def _check_state(
     for place in places:
         replica = Replica(stage, place.partition)
         await replica.catch_up(cluster)
+        if replica.checkpoint is None and place in committed:
+            # A first commit can show in the group a moment before it does in the changelog.
+            written = await offsets.log_end(cluster, replica.place, offsets.READ_UNCOMMITTED)
+            await replica.catch_up(cluster, written)
         replica.verify(layout.count(stage.topic), committed.get(place))
         head = replica.checkpoint.head if replica.checkpoint else None
         if head and head > (end := await offsets.log_end(cluster, place, offsets.READ_UNCOMMITTED)):

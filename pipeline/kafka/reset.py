@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pipeline.engine.records import Messages
 from pipeline.engine.settings import TrackerSettings
-from pipeline.engine.state import parse_key
+from pipeline.engine.state import parse_key, tracker_of
 from pipeline.errors import RunError, UsageError
 from pipeline.kafka import admin, offsets, refusals
 from pipeline.kafka.checkpoint import Checkpoint, Progress, keyed_by, last_checkpoint, partitions_in_note
@@ -81,7 +81,7 @@ class _Reset:
             ]
             forgotten[tracker.name] = len(keys)
             if tracker in self.stage.tracked:
-                farewells = _tombstones([tracker.name.encode() if tracker.single else key for key in keys])
+                farewells = _tombstones(list(map(tracker.record_key, keys)))
                 outbox.alongside(self.settings.estimates_topic(tracker), farewells)
                 outbox.alongside(self.settings.diagnostics_topic(tracker), farewells)
         outbox.state(_tombstones(state_keys), checkpoint)
@@ -99,7 +99,7 @@ class _Reset:
         ):
             checkpoint = last_checkpoint(records, checkpoint)
             for key, value in zip(records.keys, records.values, strict=True):
-                if key and parse_key(key)[0] in names:
+                if key and tracker_of(key) in names:
                     (live.discard if value is None else live.add)(key)
         return checkpoint, sorted(live)
 

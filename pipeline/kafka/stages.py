@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from pipeline.engine.settings import TrackerSettings
-from pipeline.errors import UsageError
 from pipeline.kafka.settings import KafkaSettings
 
 _LONGEST_NAME = 249
@@ -44,7 +43,7 @@ class Stage:
 
 
 def plan(settings: KafkaSettings, trackers: Sequence[TrackerSettings]) -> list[Stage]:
-    """The stages, each after those that feed it."""
+    """The stages, each after those that feed it. Raises ValueError if the topics' names clash."""
     stages = []
     for topic in dict.fromkeys(tracker.topic for tracker in trackers if tracker.topic):
         readers = [tracker for tracker in trackers if tracker.topic == topic]
@@ -70,9 +69,9 @@ def _check_internal_names(settings: KafkaSettings, stages: Sequence[Stage]) -> N
     public.update(topic for stage in stages for topic in stage.outputs(settings))
     for name in [stage.changelog for stage in stages] + [stage.topic for stage in stages if stage.origin]:
         if name in public:
-            raise UsageError(f"The worker needs the topic {name} for itself. Name another in the settings.")
+            raise ValueError(f"the worker needs the topic {name} for itself; name another")
         if len(name) > _LONGEST_NAME:
-            raise UsageError(f"The name {name} is too long for a topic. Choose a shorter group_id.")
+            raise ValueError(f"the name {name} is too long for a topic; choose a shorter group_id")
 
 
 def _in_order(settings: KafkaSettings, stages: Sequence[Stage]) -> list[Stage]:
@@ -84,7 +83,7 @@ def _in_order(settings: KafkaSettings, stages: Sequence[Stage]) -> list[Stage]:
         return [by_topic[topic] for topic in TopologicalSorter(feeders).static_order()]
     except CycleError as error:
         loop = " -> ".join(error.args[1])
-        raise UsageError(
-            f"The worker would read its own output for ever: {loop}. "
-            "Change a tracker's topic, estimates_topic or diagnostics_topic."
+        raise ValueError(
+            f"what is read from a topic would be written back to it ({loop}); "
+            "change `topic`, `estimates_topic` or `diagnostics_topic`"
         ) from None

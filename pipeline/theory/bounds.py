@@ -17,13 +17,11 @@ from pipeline.theory.constants import (
     quantile,
     spsa,
 )
-from pipeline.theory.theorems import Bound, Constants, Drift, Theorem, theorem_1, theorem_2
+from pipeline.theory.theorems import Constants, Drift, theorem_1, theorem_2
 
 __all__ = [
-    "Bound",
     "Constants",
     "Drift",
-    "Theorem",
     "ar1_nlms",
     "ar1_truncated",
     "ar_batch_eigenvalues",

@@ -59,7 +59,8 @@ class Drift:
 
     def over(self, window: Floats, k: Floats | float) -> Floats:
         """The farthest theta gets during the `window` updates that end with update `k`."""
-        return self.size * window**self.smoothness * (k - window + 1) ** -self.decay
+        with np.errstate(over="ignore"):
+            return self.size * window**self.smoothness * (k - window + 1) ** -self.decay
 
 
 class Bound(NamedTuple):

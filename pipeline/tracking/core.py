@@ -49,8 +49,6 @@ class Core:
     closed loop the reply's k (NaN if left out, or ASK).
     """
 
-    ASK = ASK
-
     def __init__(self, method: Method, size: int) -> None:
         gain = method.gain
         self.method, self.size = method, size

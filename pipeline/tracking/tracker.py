@@ -51,6 +51,11 @@ def _numbers(name: str, given: Any, booleans: bool = False) -> Array:
     return array.astype(np.float64, copy=False)
 
 
+def _blank(core: Core) -> Array:
+    """The table of one stream, whose key is empty in the engine too."""
+    return core.blank([b""])
+
+
 class Tracker:
     """Follows one drifting parameter. Bad input raises ValueError and changes nothing.
 
@@ -58,8 +63,6 @@ class Tracker:
     >>> tracker.update(3.0)
     >>> tracker.estimate
     [3.0]
-
-    `key` only sets the random directions of `spsa`, which then are those of that key on a topic.
     """
 
     def __init__(
@@ -71,7 +74,6 @@ class Tracker:
         projection: Projection | None = None,
         initial: ArrayLike | None = None,
         gain_variance_limit: float | None = None,
-        key: bytes = b"",
     ) -> None:
         self._method = Method.model_validate(
             {
@@ -83,11 +85,10 @@ class Tracker:
                 "gain_variance_limit": gain_variance_limit,
             }
         )
-        self._key = key
         self._core: Core | None = None
         self._plain = False
         if (size := self._method.value_size) is not None:
-            self._adopt(core := Core(self._method, size), core.blank([key]))
+            self._adopt(core := Core(self._method, size), _blank(core))
 
     def update(
         self, value: ArrayLike, /, *, time: float | None = None, k: int | None = None, **fields: Any
@@ -101,6 +102,8 @@ class Tracker:
             self._one[0, 0] = value
             drain(*self._arguments)
             return
+        if k is not None and not self._method.gain.closed_loop:
+            fields["k"] = k  # It can only be a feature of that name.
         columns = {name: [given] for name, given in fields.items()}
         self._apply([value], None if time is None else [time], k, columns)
 
@@ -168,7 +171,7 @@ class Tracker:
         core = Core(self._method, size)
         if "row" in saved and (row.shape != (1, core.row_width) or not np.isfinite(row).all()):
             raise ValueError("the saved state is damaged")
-        self._adopt(core, row if "row" in saved else core.blank([self._key]))
+        self._adopt(core, row if "row" in saved else _blank(core))
         self._show_interval(*saved.get("interval", (None, None)))
 
     def _adopt(self, core: Core, table: Array) -> None:
@@ -217,7 +220,7 @@ class Tracker:
 
     def _apply(self, values: Any, time: Any, k: int | None, fields: dict[str, Any]) -> History:
         core, observations = self._observations(values, time, k, fields)
-        table = self._table.copy() if self._core else core.blank([self._key])
+        table = self._table.copy() if self._core else _blank(core)
         results = core.update(table, np.zeros(len(observations), np.int64), observations)
         if len(refused := np.flatnonzero(results.status > HISTORY)):
             why = _REFUSALS.get(int(results.status[refused[0]]), self._method.gain.domain)

@@ -25,7 +25,7 @@ from pipeline.tracking.plan import (
 )
 from pipeline.tracking.recursion import modified_gain, move, next_step
 from pipeline.tracking.vectors import LARGEST, copy, fill, finite, largest
-from pipeline.tracking.watch import watch_excitation, watch_variance
+from pipeline.tracking.watch import watch_differences, watch_excitation, watch_residuals
 
 # `change` stays raised for this many updates, so that a reader who samples the alerts sees it.
 _CHANGE_LASTS = 25.0
@@ -118,9 +118,7 @@ def update(plan: Plan, row: Floats, observation: Floats, work: Floats, result: F
     row[K] += 1.0
     if glitch.watch(at(row, plan.glitch_at), sample, plan.sample_width, row[K] == 1.0):
         _start_over(plan, row)
-    if not plan.exchangeable:
-        # This one looks at the tuner's estimate from before the sample.
-        alerts = watch_variance(plan, row, sample, gain, tuned, scratch)
+    alerts = 0 if plan.exchangeable else watch_residuals(plan, row, sample, scratch)
     _tune(plan, row, sample, gain, shrink, tuned)
     if plan.starts_from_data and row[K] == 1.0:
         copy(at(row, plan.best_at), theta, d)
@@ -128,9 +126,7 @@ def update(plan: Plan, row: Floats, observation: Floats, work: Floats, result: F
             call(plan.start, constants, d, sample, theta)
         shrink = 1.0
     if plan.exchangeable:
-        if plan.step:
-            fill(at(tuned, STEP * d), row[GAMMA], d)
-        alerts = watch_variance(plan, row, sample, gain, at(tuned, STEP * d), scratch)
+        alerts = watch_differences(plan, row, sample, gain, tuned, scratch)
     alerts |= watch_excitation(plan, row, sample, shrink, tuned, scratch)
     alerts |= _step(plan, row, sample, gain, target, tuned)
     alerts |= CHANGE if row[K] < row[CHANGE_UNTIL] else 0

@@ -1,6 +1,5 @@
 """All that the dashboard shows, built from output messages alone. It does no I/O."""
 
-import gc
 from collections.abc import Iterable, Iterator
 from itertools import filterfalse, islice
 from typing import TYPE_CHECKING, Any
@@ -66,11 +65,6 @@ class Board:
             return None
         owner.watch(owner.keys[key])
         return owner.keys[key].detail(coordinate) | {"labels": owner.labels}
-
-
-def collect_rarely() -> None:
-    """A full board is a million objects with no cycles; scanning them for garbage only stalls the page."""
-    gc.set_threshold(50_000, 20, 20)
 
 
 def _ranked(found: dict[TrackerView, Matches]) -> Iterator[KeyView]:

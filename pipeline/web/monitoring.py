@@ -1,6 +1,6 @@
 """A worker's /metrics, /healthz and /readyz."""
 
-from contextlib import AbstractAsyncContextManager, nullcontext
+from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 from prometheus_client.aiohttp import make_aiohttp_handler
@@ -10,12 +10,8 @@ from pipeline.web.server import serve
 from pipeline.web.settings import HttpSettings
 
 
-def serve_monitoring(
-    settings: HttpSettings | None, worker: WorkerFigures
-) -> AbstractAsyncContextManager[str | None]:
-    """Serve the routes within an `async with` block, which gets their URL. Without settings, nothing."""
-    if settings is None:
-        return nullcontext()
+def serve_monitoring(settings: HttpSettings, worker: WorkerFigures) -> AbstractAsyncContextManager[str]:
+    """Serve the routes within an `async with` block, which gets their URL."""
 
     async def healthz(_: web.Request) -> web.Response:
         # A worker mends itself or exits. Only a stuck event loop needs a restart, and that cannot answer.

@@ -1,12 +1,15 @@
 """The keys of one tracker, within a fixed budget of memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, filterfalse, islice
 from operator import attrgetter
+from typing import TypeVar
 
 from pipeline.web.key_view import KeyView
-from pipeline.web.messages import UNREADABLE, Record, decode_diagnostics, decode_estimate
+from pipeline.web.messages import UNREADABLE, Record, Update, decode_diagnostics, decode_estimate
 from pipeline.web.name_index import NameIndex
+
+Message = TypeVar("Message", bound=Update)
 
 MAX_KEYS = 250_000
 HISTORY_BYTES = 96 * 2**20
@@ -31,38 +34,17 @@ class TrackerView:
         self._watched: dict[KeyView, int] = {}
 
     def add_estimates(self, records: Iterable[Record]) -> None:
-        """Messages of other trackers are passed over, since trackers may share a topic."""
-        for key, raw in records:
-            if raw is None:
-                self._forget_estimates(key)
-                continue
-            try:
-                message = decode_estimate(raw)
-            except UNREADABLE:
-                self.unreadable += 1
-                continue
-            if message.tracker == self.name:
-                view = self._view(key, message.key)
-                view.add_estimate(message, raw, self._watched.get(view, self._rows))
-                self.estimates += 1
-                if message.estimate and len(message.estimate) > self._dimension:
-                    self._dimension = len(message.estimate)
+        for view, message, raw in self._read(records, decode_estimate, self._forget_estimates):
+            view.add_estimate(message, raw, self._watched.get(view, self._rows))
+            self.estimates += 1
+            if message.estimate and len(message.estimate) > self._dimension:
+                self._dimension = len(message.estimate)
         self._keep_within_budget()
 
     def add_diagnostics(self, records: Iterable[Record]) -> None:
-        for key, raw in records:
-            if raw is None:
-                self._forget_diagnostics(key)
-                continue
-            try:
-                message = decode_diagnostics(raw)
-            except UNREADABLE:
-                self.unreadable += 1
-                continue
-            if message.tracker == self.name:
-                view = self._view(key, message.key)
-                view.add_diagnostics(message, raw, self._watched.get(view, self._rows))
-                (self.alerting.add if message.alerts else self.alerting.discard)(view)
+        for view, message, raw in self._read(records, decode_diagnostics, self._forget_diagnostics):
+            view.add_diagnostics(message, raw, self._watched.get(view, self._rows))
+            (self.alerting.add if message.alerts else self.alerting.discard)(view)
         self._keep_within_budget()
 
     def watch(self, view: KeyView) -> None:
@@ -76,6 +58,25 @@ class TrackerView:
             del self._watched[oldest]
             oldest.shrink(self._rows)
 
+    def _read(
+        self, records: Iterable[Record], decode: Callable[[bytes], Message], forget: Callable[[KeyView], None]
+    ) -> Iterator[tuple[KeyView, Message, bytes]]:
+        """Messages of other trackers are passed over, since trackers may share a topic."""
+        for key, raw in records:
+            if raw is None:
+                if key is not None and (view := self.keys.get(key)):
+                    forget(view)
+                    if not view.trails:
+                        self._remove(view)
+                continue
+            try:
+                message = decode(raw)
+            except UNREADABLE:
+                self.unreadable += 1
+                continue
+            if message.tracker == self.name:
+                yield self._view(key, message.key), message, raw
+
     def _view(self, key: bytes | None, name: str | None) -> KeyView:
         if key is None:  # A tool that copies topics may have dropped it.
             key = (name or "").encode()
@@ -86,18 +87,12 @@ class TrackerView:
         view.seen = self._batches
         return view
 
-    def _forget_estimates(self, key: bytes | None) -> None:
-        if key is not None and (view := self.keys.get(key)):
-            view.estimates = None
-            if view.diagnostics is None:
-                self._remove(view)
+    def _forget_estimates(self, view: KeyView) -> None:
+        view.estimates = None
 
-    def _forget_diagnostics(self, key: bytes | None) -> None:
-        if key is not None and (view := self.keys.get(key)):
-            view.diagnostics, view.changes = None, ()
-            self.alerting.discard(view)
-            if view.estimates is None:
-                self._remove(view)
+    def _forget_diagnostics(self, view: KeyView) -> None:
+        view.diagnostics, view.changes = None, ()
+        self.alerting.discard(view)
 
     def _remove(self, view: KeyView) -> None:
         del self.keys[view.key]

@@ -9,7 +9,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from pipeline.cli import _parser
-from pipeline.config import load_settings
+from pipeline.config import load_cluster_settings
 from pipeline.kafka.status import WorkerStatus
 from pipeline.web.metrics import registry_for
 from tests.deploy.tools import ROOT, complaints
@@ -80,7 +80,7 @@ def test_compose_runs_real_commands_on_the_topic_its_trackers_read():
         for name, service in SERVICES.items()
         if "build" in service
     }
-    settings, producer = load_settings(ROOT / "deploy/demo.toml", need_kafka=True), parsed["demo-data"]
+    settings, producer = load_cluster_settings(ROOT / "deploy/demo.toml"), parsed["demo-data"]
     assert {tracker.topic for tracker in settings.trackers} == {producer.topic}
     assert f"--topic {producer.topic} " in SERVICES["topic"]["command"]
     assert settings.kafka.bootstrap_servers == producer.kafka
@@ -100,7 +100,7 @@ def test_a_pod_gets_valid_settings_from_its_config_map_and_secret(deployment, tm
     path = _parser().parse_args(container["args"]).config
     (tmp_path / path.name).write_text(config_map["data"][path.name])
 
-    settings = load_settings(tmp_path / path.name, need_kafka=True)
+    settings = load_cluster_settings(tmp_path / path.name)
     assert settings.kafka.sasl_password.get_secret_value() == secret["stringData"]["password"]
     mounts = {mount["mountPath"] for mount in container["volumeMounts"]}
     assert {str(path.parent), str(settings.kafka.ssl_cafile.parent)} <= mounts

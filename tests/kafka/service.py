@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from confluent_kafka.admin import NewPartitions
 
-from pipeline.config import load_settings
+from pipeline.config import load_cluster_settings
 from pipeline.kafka.worker import Worker
 from tests.support.topics import unique
 from tests.support.waiting import PATIENCE, wait_until
@@ -95,7 +95,7 @@ class Service:
             assert estimates == pytest.approx(expected[key], rel=1e-9, abs=1e-9)
 
     def _worker(self):
-        settings = load_settings(self.file, need_kafka=True)
+        settings = load_cluster_settings(self.file)
         return Worker(settings.kafka, settings.trackers)
 
 

@@ -50,6 +50,13 @@ def test_fields_are_checked_by_name(fields, complaint):
         Tracker(gains.LeastSquares(features=["load"])).update(1.0, **fields)
 
 
+def test_a_feature_may_share_its_name_with_an_argument():
+    named, plain = (Tracker(gains.LeastSquares(features=names)) for names in (["k", "time"], ["a", "b"]))
+    named.update(1.0, k=2, time=3.0)
+    plain.update(1.0, a=2, b=3.0)
+    assert named.estimate == plain.estimate != [0, 0, 0]
+
+
 def test_a_stale_reply_is_refused():
     tracker = Tracker(gains.KieferWolfowitz(width=0.5), initial=[1.0])
     assert tracker.probes == [[1.5], [0.5]]

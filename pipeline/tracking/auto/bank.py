@@ -15,11 +15,11 @@ from pipeline.tracking.native import Floats, at, helper
 from pipeline.tracking.vectors import TINY, blend, clamp, fill
 
 # _AGE counts from the last jump, _NOISE is the variance of the forecast's error, and _VARIETY the share
-# of values that differ from the one before. The members' weights, levels and slopes come last.
+# of values that differ from the one before. The members' weights, levels and slopes follow, and last
+# the alarm, if there is one.
 COUNT, FORECAST, LAST, _AGE, _NOISE, _VARIETY, _RIVAL = range(7)
 _ECHO = _RIVAL + rival.WIDTH
-_ALARM = _ECHO + echo.WIDTH
-_WEIGHTS = _ALARM + alarm.WIDTH
+_WEIGHTS = _ECHO + echo.WIDTH
 
 # The ladders of steps.
 _LEVEL_RATIO, _SLOPE_FIRST, _SLOPE_RATIO = 0.38, 0.7, 0.34
@@ -41,6 +41,7 @@ class Shape(NamedTuple):
     first_step: float
     # Errors count for at most this many standard deviations: a finite limit makes the level robust.
     limit: float
+    announces_jumps: bool
 
 
 class Reading(NamedTuple):
@@ -54,8 +55,12 @@ class Reading(NamedTuple):
 
 
 @helper
-def width(shape: Shape) -> int:
+def _alarm_at(shape: Shape) -> int:
     return _WEIGHTS + 2 * shape.levels + 3 * shape.slopes
+
+
+def width(shape: Shape) -> int:
+    return _alarm_at(shape) + alarm.WIDTH * shape.announces_jumps
 
 
 @helper
@@ -121,7 +126,7 @@ def update(state: Floats, shape: Shape, x: float) -> Reading:
         _start(state, shape, x)
         return Reading(math.nan, 0.0, 1.0, 0.0, False)
     members, weights, jump = shape.levels + shape.slopes, at(state, _WEIGHTS), at(state, _RIVAL)
-    levels = at(weights, members)
+    levels, suspicion = at(weights, members), at(state, _alarm_at(shape))
     state[COUNT] += 1.0
     state[_AGE] += 1.0
     count, differs = state[COUNT], 1.0 * (x != state[LAST])
@@ -134,7 +139,7 @@ def update(state: Floats, shape: Shape, x: float) -> Reading:
     limit = shape.limit * math.sqrt(noise / variety) if count > 5.0 else math.inf
     chance = rival.weigh(jump, x, error, noise) if count > 5.0 else 0.0
     expected = echo.forecast(at(state, _ECHO), clamp(error, -limit, limit) * (1.0 - chance), noise, count)
-    changed = count > 10.0 and alarm.rings(at(state, _ALARM), x, state[FORECAST], noise)
+    changed = shape.announces_jumps and count > 10.0 and alarm.rings(suspicion, x, state[FORECAST], noise)
 
     # If the level has jumped, the error says little about which member is good.
     unit, disagreement = 0.5 * _SHARPNESS / (noise + _TAIL * error * error), 0.0
@@ -150,7 +155,8 @@ def update(state: Floats, shape: Shape, x: float) -> Reading:
     rate = max((_NOISE_RATE + _NOISE_PER_STEP * step) * variety, 1.0 / (count - 1.0))
     state[_NOISE] = blend(state[_NOISE], min(square, _NOISE_CAP * limit * limit), rate)
 
-    alarm.follow(at(state, _ALARM), state[_NOISE], step, trend)
+    if shape.announces_jumps:
+        alarm.follow(suspicion, state[_NOISE], step, trend)
 
     center = _mix(weights, levels, members, center)
     gap = jump[rival.LEVEL] - center

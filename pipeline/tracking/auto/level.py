@@ -7,7 +7,7 @@ from pipeline.tracking.auto.tuner import LOWER, STEP, UPPER, Tuner, half_width
 from pipeline.tracking.native import Floats, Routine, at, helper, routine
 from pipeline.tracking.vectors import HUGE, clamp
 
-_SHAPE = bank.Shape(levels=8, slopes=5, first_step=1.0, limit=math.inf)
+_SHAPE = bank.Shape(levels=8, slopes=5, first_step=1.0, limit=math.inf, announces_jumps=True)
 WIDTH = bank.width(_SHAPE)
 # Chosen so that intervals also cover a parameter that wanders.
 _WIDENING = 1.2

@@ -10,8 +10,8 @@ from pipeline.tracking.auto.weights import variance_share
 from pipeline.tracking.native import Floats, at, helper, routine
 from pipeline.tracking.vectors import HUGE, clamp
 
-_LOCATION = bank.Shape(levels=8, slopes=5, first_step=1.0, limit=2.5)
-_SPREAD = bank.Shape(levels=4, slopes=0, first_step=0.15, limit=2.0)
+_LOCATION = bank.Shape(levels=8, slopes=5, first_step=1.0, limit=2.5, announces_jumps=True)
+_SPREAD = bank.Shape(levels=4, slopes=0, first_step=0.15, limit=2.0, announces_jumps=False)
 _LOCATION_WIDTH = bank.width(_LOCATION)
 _LEVELS_AT = _LOCATION_WIDTH + bank.width(_SPREAD)
 

@@ -87,7 +87,7 @@ class Arch1(Gain):
     def largest_eigenvalue(self, size: int) -> float:
         return 1.0 if self.intercept else self.truncation
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         return ["lag 1", *["intercept"] * self.intercept]
 
     def program(self, size: int, dimension: int) -> Program:

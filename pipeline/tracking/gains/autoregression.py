@@ -91,7 +91,7 @@ class AR(Gain):
         roots = np.roots([1.0, *(-coefficient for coefficient in estimate[: self.order])])
         return {"root_modulus": float(np.abs(roots).max(initial=0.0))}
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         return [*(f"lag {lag}" for lag in range(1, self.order + 1)), *["intercept"] * self.intercept]
 
     def program(self, size: int, dimension: int) -> Program:

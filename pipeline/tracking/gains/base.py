@@ -91,7 +91,7 @@ class Gain(Part):
         """Further fields for the diagnostics."""
         return {}
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         """A name for each coordinate of the estimate, or none if they are only numbered."""
         return []
 
@@ -99,6 +99,11 @@ class Gain(Part):
     def steered(self) -> bool:
         """Whether observations are taken at the estimate, so that they say nothing about other points."""
         return self.closed_loop
+
+    @property
+    def in_value_units(self) -> bool:
+        """Whether the estimate is in the units of the values, so that a plot can give them one axis."""
+        return False
 
     @property
     def timed(self) -> bool:

@@ -98,6 +98,10 @@ class Gaussian(Gain):
         return float(1 / spectrum[-1]), float(1 / spectrum[0])
 
     @property
+    def in_value_units(self) -> bool:
+        return True
+
+    @property
     def domain(self) -> str:
         return "The covariance must be symmetric and positive definite."
 

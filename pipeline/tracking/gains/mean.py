@@ -33,5 +33,9 @@ class Mean(Gain):
     def eigenvalues(self, size: int) -> tuple[float, float]:
         return 1.0, 1.0
 
+    @property
+    def in_value_units(self) -> bool:
+        return True
+
     def program(self, size: int, dimension: int) -> Program:
         return Program(difference, level.tuner(dimension), sample_width=size)

@@ -85,6 +85,10 @@ class Poisson(Gain):
         return self.per is not None
 
     @property
+    def in_value_units(self) -> bool:
+        return not (self.cumulative or self.timed)
+
+    @property
     def domain(self) -> str:
         return "A count must not be negative."
 

@@ -64,7 +64,7 @@ class Quantile(Gain):
     def fields(self, size: int) -> tuple[Field, ...]:
         return (Field(self.level, 1),) if isinstance(self.level, str) else ()
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         return [] if isinstance(self.level, str) else [f"p{100 * level:g}" for level in self._levels()]
 
     @property
@@ -74,6 +74,10 @@ class Quantile(Gain):
     @property
     def booleans(self) -> bool:
         return self.indicator
+
+    @property
+    def in_value_units(self) -> bool:
+        return not self.indicator
 
     @property
     def domain(self) -> str:

@@ -114,7 +114,7 @@ class _Regression(Gain):
     def fields(self, size: int) -> tuple[Field, ...]:
         return tuple(Field(name, 1) for name in self.features)
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         return [*self.features, *["intercept"] * self.intercept]
 
     def program(self, size: int, dimension: int) -> Program:

@@ -131,15 +131,19 @@ class Score(Gain):
     def check_initial(self, initial: Sequence[float]) -> None:
         if initial[-1] <= 0 or (self.family == "bernoulli" and initial[0] >= 1):
             limits = "above 0 and below 1" if self.family == "bernoulli" else "above 0"
-            raise ValueError(f"initial must give the {self.labels(1)[-1]} a value {limits}")
+            raise ValueError(f"initial must give the {self.labels()[-1]} a value {limits}")
 
-    def labels(self, size: int) -> list[str]:
+    def labels(self) -> list[str]:
         names = {"normal": ["mean", "variance"], "exponential": ["rate"], "bernoulli": ["probability"]}
         return names.get(self.family, ["mean"])
 
     @property
     def booleans(self) -> bool:
         return self.family == "bernoulli"
+
+    @property
+    def in_value_units(self) -> bool:
+        return self.family in ("poisson", "bernoulli")
 
     @property
     def domain(self) -> str:

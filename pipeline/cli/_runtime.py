@@ -1,0 +1,18 @@
+"""Settings of the interpreter that suit a process which handles records by the million."""
+
+import atexit
+import gc
+
+
+def collect_rarely() -> None:
+    """Imports, batches and the dashboard make many objects and few cycles, so most scans find nothing."""
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)  # Or there would be one more scan, at exit.
+
+
+def reuse_buffers() -> None:
+    """Once it has freed a block this large, glibc keeps smaller ones for reuse.
+
+    Otherwise it hands each batch's buffers back to the system, and a tenth of a run goes on page faults.
+    """
+    bytes(31 << 20)
