@@ -1,4 +1,4 @@
-"""What a user gets from installing: a light command, a small API, a complete wheel, a usable cache."""
+"""What a user gets from installing: a light command, a complete wheel, a usable cache."""
 
 import os
 import subprocess
@@ -8,8 +8,6 @@ from pathlib import Path
 
 import pytest
 
-import pipeline
-
 ROOT = Path(__file__).parents[1]
 # The least code that compiles something.
 SMALL = "from pipeline import steps; print(steps.Constant(gamma=0.5).sizes([1]))"
@@ -18,10 +16,6 @@ SMALL = "from pipeline import steps; print(steps.Constant(gamma=0.5).sizes([1]))
 def python(*arguments, **environment):
     command = [sys.executable, *arguments]
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
-
-
-def test_the_public_names():
-    assert pipeline.__all__ == ["Tracker", "bounds", "gains", "modifiers", "projections", "steps"]
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["schema", "settings"]], ids=" ".join)

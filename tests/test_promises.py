@@ -1,0 +1,68 @@
+"""The names that users' programs rely on. `promised.txt` may gain lines, and never loses or changes one."""
+
+import argparse
+import inspect
+from pathlib import Path
+
+import pipeline
+from pipeline import Tracker, bounds
+from pipeline.cli import _parser
+from pipeline.config import Settings
+from pipeline.engine.messages import DeadLetter, Diagnostics, Estimate
+from pipeline.engine.reasons import Reason
+from pipeline.tracking.outcomes import ALERTS
+from pipeline.tracking.tracker import History
+
+PROMISED = Path(__file__).with_name("promised.txt")
+
+
+def with_arguments(name, value):
+    yield f"python {name}"
+    fields = getattr(value, "model_fields", None) or getattr(value, "__dataclass_fields__", None)
+    for argument in fields or (inspect.signature(value).parameters if callable(value) else ()):
+        if argument not in ("self", "kind"):
+            yield f"python {name}({argument})"
+
+
+def python_names():
+    yield from with_arguments("Tracker", Tracker)
+    for name, member in vars(Tracker).items():
+        if not name.startswith("_"):
+            yield from with_arguments(f"Tracker.{name}", member)
+    yield from (f"python Tracker.update_many().{name}" for name in History.__annotations__)
+    for module in set(pipeline.__all__) - {"Tracker"}:
+        for name in getattr(pipeline, module).__all__:
+            yield from with_arguments(f"{module}.{name}", getattr(getattr(pipeline, module), name))
+    theorem = bounds.theorem_1(bounds.mean(), radius=1)
+    yield from with_arguments("bounds.theorem_1().bound", theorem.bound)
+    yield from with_arguments("bounds.theorem_1().best_step", theorem.best_step)
+
+
+def command_names():
+    [commands] = [action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction)]
+    for name, command in commands.choices.items():
+        for action in command._actions[1:]:
+            yield from (f"command {name} {flag}" for flag in action.option_strings or [action.metavar])
+
+
+def field_names():
+    for table, schema in Settings.model_json_schema()["$defs"].items():
+        fields = schema["properties"]
+        owner = fields["kind"]["const"] if "kind" in fields else table.removesuffix("Settings").lower()
+        yield from (f"setting {owner}.{name}" for name in fields)
+    for message in (Estimate, Diagnostics, DeadLetter):
+        yield from (f"message {message.__name__}.{name}" for name in message.model_fields)
+    yield from (f"reason {reason}" for reason in Reason)
+    yield from (f"alert {alert}" for alert in ALERTS)
+
+
+def present():
+    return {*python_names(), *command_names(), *field_names()}
+
+
+def test_every_promised_name_is_still_there():
+    assert set(PROMISED.read_text().splitlines()) - present() == set()
+
+
+def test_a_new_name_is_promised_on_purpose():
+    assert present() - set(PROMISED.read_text().splitlines()) == set()
