@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many processes, which should not each compile the sources.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check kafka install dev
+.PHONY: demo test warm check kafka install dev
 
 demo: install
 	$(BIN)/driftline demo
 
-test: dev
-	$(BIN)/python -m pipeline.tracking.warm
-	$(BIN)/pytest -n 2 --dist worksteal
+test: warm
+	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
+
+warm: dev
+	$(BIN)/python deploy/warm.py
 
 check: dev
 	$(BIN)/ruff check .
@@ -31,5 +35,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.developed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/.installed

@@ -1,23 +1,44 @@
 """Fixtures for tests that need a real Kafka. `pytest -m "not kafka"` leaves those tests out."""
 
 import os
+from contextlib import ExitStack, suppress
 
 import pytest
 
+from deploy.local_kafka import Cluster, KafkaUnavailable
 from tests.support.broker import local_cluster
 from tests.support.topics import Kafka
 from tests.support.worker import Worker
+
+BROKERS = ("private_broker", "secured", "kafka")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "kafka: needs a real broker")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Parallel processes share one broker, since even an idle one takes a tenth of a core."""
+    if not os.environ.get("DRIFTLINE_TEST_KAFKA") and config.option.markexpr != "not kafka":
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        with suppress(KafkaUnavailable):  # Each test that needs it will say so.
+            os.environ["DRIFTLINE_TEST_KAFKA"] = stack.enter_context(Cluster()).address
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """For `--dist loadgroup`: the users of a special broker run together, and the slow groups go first."""
+
+    def broker_of(item):
+        return next((name for name in BROKERS if name in getattr(item, "fixturenames", ())), None)
+
     for item in items:
-        if {"kafka", "private_broker", "secured"} & set(getattr(item, "fixturenames", ())):
+        if broker := broker_of(item):
             item.add_marker("kafka")
+        item.add_marker(pytest.mark.xdist_group(item.path.stem if broker in (None, "kafka") else broker))
+    items.sort(key=lambda item: (*BROKERS, None).index(broker_of(item)))
 
 
 @pytest.fixture(scope="session")
@@ -46,10 +67,11 @@ def _private_cluster():
 def private_broker(_private_cluster):
     """A broker that the test may kill, freeze and restart, and may leave in any state."""
     [broker] = _private_cluster.brokers
+    broker.thaw()
     if not broker.running:
         broker.start()
     yield broker
-    broker.thaw()
+    broker.freeze()  # So that it takes no CPU from the tests that follow.
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """The worker on each kind of secured listener, and with only the ACLs that docs/security.md lists."""
 
+import asyncio
 import re
+from contextlib import aclosing
 
 import pytest
 from confluent_kafka.admin import (
@@ -12,9 +14,14 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from pipeline.kafka.cluster import Cluster, TopicPartition
+from pipeline.kafka.connection import SecuritySettings
+from pipeline.kafka.faults import Refused
+from pipeline.kafka.follow import follow
+from pipeline.kafka.offsets import trim
 from tests.support.secured import PASSWORDS
 from tests.support.topics import unique
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 
 LIMITED = {"sasl_username": "limited", "sasl_password": PASSWORDS["limited"]}
 NEEDED = {"read input", "read own", "write own", "read group", "write transactions"}
@@ -169,3 +176,23 @@ def test_a_missing_acl_is_named_at_start(secured, deployment, missing, named):
     code, log = deployment.run(secured.settings("sasltls", **LIMITED), flags=())
     assert code == 1
     assert re.search(named.format(topic=deployment.topic, group=deployment.group), log.splitlines()[-1])
+
+
+async def test_trimming_an_internal_topic_takes_the_right_to_delete(secured, deployment):
+    place = TopicPartition(secured.client.create_topic(f"{deployment.group}.region.rekeyed", 1), 0)
+    secured.client.produce(place.topic, [("a", 1), ("a", 2)])
+    deployment.grant({"read own", "write own"})
+    with Cluster(SecuritySettings(**secured.settings("sasltls", **LIMITED))) as cluster:
+        with pytest.raises(Refused, match="not authorized"):
+            await trim(cluster, place, 1)
+        deployment.grant({"delete own"})
+        await trim(cluster, place, 1)
+    assert secured.client.read_json(place.topic) == [2]
+
+
+async def test_the_dashboards_reader_needs_only_the_right_to_read(secured, deployment):
+    deployment.grant({"read input"})
+    settings = SecuritySettings(**secured.settings("sasltls", **LIMITED))
+    async with asyncio.timeout(PATIENCE), aclosing(follow(settings, [deployment.topic], 10)) as arriving:
+        news = await anext(news async for news in arriving if news.values or news.problem)
+    assert news.values and news.problem is None

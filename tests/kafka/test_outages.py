@@ -11,11 +11,14 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from deploy.local_kafka import free_port
 from pipeline.errors import RunError
 from pipeline.kafka import status as status_module
+from pipeline.kafka.cluster import Cluster, TopicPartition
+from pipeline.kafka.connection import SecuritySettings
 from pipeline.kafka.faults import Interrupted
+from pipeline.kafka.offsets import group_offsets
 from pipeline.kafka.pool import Pool
 from tests.kafka.saboteur import is_frozen, launcher
 from tests.kafka.service import events, is_ready, walks
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 
 HTTP = '[http]\nlisten = "127.0.0.1:0"\n'
 
@@ -36,8 +39,15 @@ def configure(client, topic, name, value):
         done.result()
 
 
+async def first_answer_on_offsets(service):
+    """Asks all through a restart, during which a coordinator answers with an error and no partitions."""
+    places = [TopicPartition(service.topic, number) for number in range(3)]
+    with Cluster(SecuritySettings(bootstrap_servers=service.client.address), PATIENCE) as cluster:
+        return sum(found.offset for found in (await group_offsets(cluster, service.group, places)).values())
+
+
 def test_a_broker_killed_mid_commit(fragile_service, private_broker, start_worker):
-    """One outage serves three checks, as each takes half a minute: readiness, SIGTERM, and nothing lost."""
+    """One outage serves four checks, as it takes half a minute: readiness, SIGTERM, offsets, nothing lost."""
     service = fragile_service
     records = walks(3000, keys=30)
     service.feed(records[:1000])
@@ -56,7 +66,9 @@ def test_a_broker_killed_mid_commit(fragile_service, private_broker, start_worke
     wait_until(lambda: answer(f"{url}/readyz") == 503, "unreadiness", timeout=30 - (time.monotonic() - died))
     assert answer(f"{url}/healthz") == 200
 
-    private_broker.start()
+    private_broker.launch()
+    assert asyncio.run(first_answer_on_offsets(service)) >= 1000
+    private_broker.wait_until_ready()
     service.feed(records[2000:])
     service.assert_exact(records)
     wait_until(lambda: answer(f"{url}/readyz") == 200)
