@@ -40,14 +40,24 @@ class CleanRows(Rows):
         return [text.replace(b'""', b'"') for text in texts] if b'"' in self._block else texts, codes
 
     def numbers(self, column: int, mark: str | None) -> Floats:
+        starts, ends, point = self._starts[column], self._ends[column], ord(mark) if mark else -1
+        values = np.empty(len(self))
+        scan.short_decimals(self._data, starts, ends, point, values)
+        others = np.flatnonzero(np.isnan(values))
+        values[others] = self._long_numbers(starts[others], ends[others], point)
+        return values
+
+    def _long_numbers(self, starts: Integers, ends: Integers, point: int) -> Floats:
         """msgspec does the conversion, since it rounds exactly as float() does."""
-        starts, ends = self._starts[column], self._ends[column]
-        text, plain = np.empty(len(self._block) + 3 * len(self) + 1, np.uint8), np.empty(len(self), np.uint8)
-        size = scan.gather_numbers(self._data, starts, ends, ord(mark) if mark else -1, text, plain)
+        text, plain = (
+            np.empty(len(self._block) + 3 * len(starts) + 1, np.uint8),
+            np.empty(len(starts), np.uint8),
+        )
+        size = scan.gather_numbers(self._data, starts, ends, point, text, plain)
         if not plain.any():
-            return super().numbers(column, mark)
+            return np.full(len(starts), np.nan)
         text[0], text[size] = b"[]"
-        values = np.fromiter(_decode_floats(text[: size + 1].data), float, len(self))
+        values = np.fromiter(_decode_floats(text[: size + 1].data), float, len(starts))
         values[plain == 0] = np.nan
         return values
 

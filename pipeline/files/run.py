@@ -2,16 +2,19 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 
 from pipeline.engine.engine import Engine
+from pipeline.engine.output import Output
 from pipeline.engine.settings import TrackerSettings
 from pipeline.errors import RunError, UsageError
 from pipeline.files import outputs
+from pipeline.files.batch import Batch
 from pipeline.files.console import note, progress_bar
 from pipeline.files.interrupts import Interrupts
 from pipeline.files.options import ReadOptions
@@ -67,14 +70,23 @@ class Run:
         with ExitStack() as stack:
             writers = [stack.enter_context(writer) for writer in self._writers(source.live)]
             bar = stack.enter_context(progress_bar(source.name, source.size, hidden=hidden))
-            for batch in interrupts.until_signal(read_batches(source, self.trackers, self.options)):
+
+            def track(batch: Batch) -> Output:
                 output = batch.process(engine)
-                for write in writers:
-                    write(output)
                 if panels:
                     panels.add(output, batch)
                 tally.add(output)
                 bar.update(source.bytes_done() - bar.n)
+                return output
+
+            batches = read_batches(source, self.trackers, self.options)
+            if source.live:
+                results: Iterator[Output] = map(track, interrupts.until_signal(batches))
+            else:
+                results = _one_ahead(map(track, batches), stack.enter_context(ThreadPoolExecutor(1)))
+            for output in results:
+                for write in writers:
+                    write(output)
         return tally
 
     def _writers(self, live: bool) -> list[AbstractContextManager[outputs.Writer]]:
@@ -106,6 +118,15 @@ class Run:
         for flag, place in messages.items():
             if place:
                 outputs.check_output(flag, place)
+
+
+def _one_ahead(results: Iterator[Output], thread: Executor) -> Iterator[Output]:
+    """Reads and tracks the next batch while the caller encodes and writes this one."""
+    output = next(results, None)  # The first may take long, to compile, and only this thread hears Ctrl-C.
+    while output:
+        coming = thread.submit(next, results, None)
+        yield output
+        output = coming.result()
 
 
 def _same_file(one: Path, other: Path) -> bool:

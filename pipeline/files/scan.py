@@ -1,12 +1,15 @@
 """Compiled scans of a table's bytes. Each takes only the plainest forms, and marks the rest for Python."""
 
-from pipeline.engine.records import Integers
+import numpy as np
+
+from pipeline.engine.records import Floats, Integers
 from pipeline.engine.splice import Bytes
 from pipeline.tracking.native import compiled, helper
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _BACKTICK = b'\t\n "`'
 _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b",-+.09eE"
 LONGEST_NUMBER = 40
+_EXACT_DIGITS = 15
 
 
 @compiled
@@ -62,6 +65,29 @@ def find_cells(data: Bytes, delimiter: int, starts: Integers, ends: Integers, sp
 @helper
 def _is_digit(byte: int) -> bool:
     return _ZERO <= byte <= _NINE
+
+
+@compiled
+def short_decimals(data: Bytes, starts: Integers, ends: Integers, mark: int, values: Floats) -> None:
+    """Read the cells like `-12.5` that have at most 15 digits, and give the others NaN.
+
+    Their digits and their power of ten are both exact as floats, so one division rounds as float() does.
+    """
+    for row in range(len(starts)):
+        at, end = starts[row], ends[row]
+        negative = at < end and data[at] == _MINUS
+        at = first = at + negative
+        digits, power, point = 0.0, 1.0, -1
+        while at < end and at - first < _EXACT_DIGITS:
+            if _is_digit(data[at]):
+                digits, power = 10.0 * digits + (data[at] - _ZERO), power * (10.0 if point >= 0 else 1.0)
+            elif data[at] == mark and point < 0:
+                point = at
+            else:
+                break
+            at += 1
+        good = first < at == end and point != first and point != end - 1
+        values[row] = (-digits if negative else digits) / power if good else np.nan
 
 
 @compiled

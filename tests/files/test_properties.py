@@ -72,8 +72,19 @@ def test_the_compiled_split_equals_the_plain_one_or_declines():
 def test_compiled_numbers_equal_float_bit_for_bit():
     random = np.random.default_rng(2)
     numbers = (random.normal(size=5000) * 10.0 ** random.integers(-20, 20, 5000)).tolist()
-    cells = [format(number, form) for number in numbers for form in ("", ".3f", ".0f", ".25e")]
-    cells += ["-0", "9007199254740993", "9007199254740993.00000001", "0.1e-99", "1" * 40]
+    cells = [
+        format(number, form) for number in numbers for form in ("", ".3f", ".0f", ".25e", ".13g", ".15g")
+    ]
+    cells += [
+        "-0",
+        "007",
+        "999999999999999",
+        "0.0000000000001",
+        "9007199254740993",
+        "9007199254740993.00000001",
+        "0.1e-99",
+        "1" * 40,
+    ]
     assert one_column(cells).numbers(1, ".").tobytes() == np.array(list(map(float, cells))).tobytes()
     with_commas = one_column([cell.replace(".", ",") for cell in cells])
     assert with_commas.numbers(1, ",").tobytes() == np.array(list(map(float, cells))).tobytes()
