@@ -6,14 +6,14 @@ import signal
 import sys
 import time
 
-from benchmarks.throughput.contenders import COPY, QUIX, STREAMS
+from benchmarks.throughput.contenders import COPY, QUIX, STREAMS, STREAMS_CACHED
 from benchmarks.throughput.parts import FULL_SIZE, Benchmark
 from benchmarks.throughput.running import BenchmarkFailed
 from deploy.local_kafka import Cluster, KafkaUnavailable
 from tests.support.topics import Kafka
 
 PARTS = ["rate", "delay", "wide", "scale", "idle"]
-PEERS = {"streams": STREAMS, "quix": QUIX, "copy": COPY}
+PEERS = {"streams": STREAMS, "cached": STREAMS_CACHED, "quix": QUIX, "copy": COPY}
 _BROKER_JVM = ["-XX:+UseParallelGC", "-Xms1g", "-Xmx1g"]
 _BROKER = {"log.segment.delete.delay.ms": 0, "log.cleaner.backoff.ms": 15_000}
 

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from deploy.local_kafka.jars import cache_folder, class_path, program
@@ -70,12 +70,20 @@ def _quix(job: Job) -> list[str]:
     return [_quix_python(), str(_PEERS / "quix_mean.py"), *job.arguments]
 
 
-def _streams(job: Job) -> list[str]:
+def _streams(job: Job, cached: bool = False) -> list[str]:
     jars = class_path(_PEERS / "pom.xml")
     source = str(_PEERS / "StreamsMean.java")
     subprocess.run([program("javac"), "-nowarn", "-cp", jars, "-d", str(job.folder), source], check=True)
     jvm = ["-XX:+UseParallelGC", "-Xms512m", "-Xmx512m", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
-    return [program("java"), *jvm, "-cp", f"{jars}:{job.folder}", "StreamsMean", *job.arguments]
+    return [
+        program("java"),
+        *jvm,
+        f"-Dcached={cached}",
+        "-cp",
+        f"{jars}:{job.folder}",
+        "StreamsMean",
+        *job.arguments,
+    ]
 
 
 WORKER = Contender("driftline", _worker())
@@ -83,4 +91,5 @@ WORKER_P99 = Contender("driftline, p99", _worker('gain = { kind = "quantile", le
 WORKER_LATEST = Contender('driftline, `emit = "latest"`', _worker('emit = "latest"'), each=False)
 COPY = Contender("aiokafka, copying only", _copy, estimates=False)
 STREAMS = Contender("Kafka Streams", _streams)
+STREAMS_CACHED = Contender("Kafka Streams, cached", partial(_streams, cached=True))
 QUIX = Contender("Quix Streams", _quix)

@@ -4,7 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from benchmarks.throughput import measures
-from benchmarks.throughput.contenders import COPY, QUIX, STREAMS, WORKER, WORKER_LATEST, WORKER_P99, Contender
+from benchmarks.throughput.contenders import (
+    COPY,
+    QUIX,
+    STREAMS,
+    STREAMS_CACHED,
+    WORKER,
+    WORKER_LATEST,
+    WORKER_P99,
+    Contender,
+)
 from benchmarks.throughput.load import Load
 from benchmarks.throughput.measures import Rate
 from benchmarks.throughput.running import running
@@ -37,7 +46,7 @@ class Benchmark:
         yield from _header("at 1,000 records/s", "p50, ms", "p99, ms")
         for contender in [WORKER, *self.peers]:
             # Only the JVM needs a long warm-up, and Quix Streams would take long over one.
-            warm_up = self.load.records // (6 if contender is STREAMS else 100)
+            warm_up = self.load.records // (6 if contender in (STREAMS, STREAMS_CACHED) else 100)
             p50, p99 = measures.delays(self.kafka, contender, self._scaled(seconds=21), warm_up)
             yield _row(contender.name, f"{p50:.0f}", f"{p99:.0f}")
 

@@ -23,6 +23,7 @@ import org.apache.kafka.streams.state.Stores;
 /**
  * Kafka Streams keeping one constant-step mean per key, exactly once.
  * Arguments: ADDRESS GROUP INPUT OUTPUT COMMIT_MS. State goes to the current folder.
+ * -Dcached=true puts a cache in front of the store.
  */
 public class StreamsMean extends ContextualProcessor<String, byte[], String, byte[]> {
     static final double STEP = 0.05;
@@ -125,9 +126,12 @@ public class StreamsMean extends ContextualProcessor<String, byte[], String, byt
         settings.put("default.key.serde", Serdes.StringSerde.class);
         settings.put("default.value.serde", Serdes.ByteArraySerde.class);
 
-        // The cache writes a key to the changelog once per commit, not once per record.
         var means = Stores.keyValueStoreBuilder(
-                Stores.inMemoryKeyValueStore("means"), Serdes.String(), Serdes.ByteArray()).withCachingEnabled();
+                Stores.inMemoryKeyValueStore("means"), Serdes.String(), Serdes.ByteArray());
+        // The cache costs CPU, but writes a key to the changelog once per commit and not once per record.
+        if (Boolean.getBoolean("cached")) {
+            means.withCachingEnabled();
+        }
         Topology topology = new Topology()
                 .addSource("observations", arguments[2])
                 .addProcessor("mean", StreamsMean::new, "observations")
