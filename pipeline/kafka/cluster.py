@@ -102,6 +102,10 @@ class Cluster:
         request = MetadataRequest(None if names is None else sorted(names), allow_auto_topic_creation=False)
         return await self.ask(None, request, self._learn, seconds=_LOOKUP_SECONDS)
 
+    def known_leader(self, place: TopicPartition) -> Address | None:
+        """As last heard, so it may be out of date."""
+        return self._routes.get(place)
+
     async def ask_controller(self, request: Any, read: Callable[[Any], T]) -> T:
         # Brokers in KRaft mode forward these requests, but under ZooKeeper only the controller takes them.
         if self.controller:

@@ -1,22 +1,26 @@
 """Writes batches in order and once each, however often a request has to be repeated."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.protocol.transaction import InitProducerIdRequest
 
-from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of
+from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of, by_topic
 from pipeline.kafka.faults import check
 from pipeline.kafka.wire_write import Batch
 
 Writes = dict[TopicPartition, list[Batch]]
+Ends = dict[TopicPartition, int]
 
 TRANSACTION_TIMEOUT_MS = 60_000
 _ALL_REPLICAS = -1
 _REPLICATION_MS = 10_000
 _AT_ONCE = 8  # Each takes a connection.
+# A small batch costs a broker far less than its request does, so those for one broker share one.
+SMALL_BYTES = 64 << 10
 
 
 class Producer:
@@ -39,45 +43,69 @@ class Producer:
         request = InitProducerIdRequest(self._transactional_id, TRANSACTION_TIMEOUT_MS)
         self._identity = await self._cluster.ask(self._coordinator, request, read)
 
-    async def write(self, writes: Writes) -> dict[TopicPartition, int]:
+    async def write(self, writes: Writes) -> Ends:
         """Return the offset after each partition's last record. It empties the lists, to free them early."""
         turns = asyncio.Semaphore(_AT_ONCE)
+        ends: Ends = {}
 
-        async def drain(place: TopicPartition, batches: list[Batch]) -> tuple[TopicPartition, int]:
+        async def drain(places: list[TopicPartition]) -> None:
             async with turns:
-                while batches:
-                    end = await self._append(place, batches.pop(0))
-            return place, end
+                while writes[places[0]]:
+                    ends.update(await self._append({place: writes[place].pop(0) for place in places}))
 
-        return dict(await all_of(drain(place, batches) for place, batches in writes.items() if batches))
+        groups: defaultdict[object, list[TopicPartition]] = defaultdict(list)
+        for place, batches in writes.items():
+            small = len(batches) == 1 and batches[0].size < SMALL_BYTES
+            groups[(small and self._cluster.known_leader(place)) or place].append(place)
+        await all_of(map(drain, groups.values()))
+        return ends
 
-    async def _append(self, place: TopicPartition, batch: Batch) -> int:
-        def read(response: Any) -> int:
-            _, code, offset, *_ = response.topics[0][1][0]
-            check(code, f"write to {place}")
-            return int(offset)
+    async def _append(self, batches: Mapping[TopicPartition, Batch]) -> Ends:
+        sealed = {place: self._seal(place, batch) for place, batch in batches.items()}
+        starts = await self._send(sealed) if len(sealed) > 1 else {}
+        for place in sealed.keys() - starts.keys():
+            starts |= await self._send({place: sealed[place]})
+        return {place: starts[place] + batch.count for place, batch in batches.items()}
 
+    def _seal(self, place: TopicPartition, batch: Batch) -> bytes:
         sequence = self._sequences[place]
         self._sequences[place] = (sequence + batch.count) % 2**31
-        data = batch.seal(*self._identity, sequence, transactional=self._transactional_id is not None)
-        return (
-            await self._cluster.ask(place, OneBatch(self._transactional_id, place, data), read) + batch.count
-        )
+        return batch.seal(*self._identity, sequence, transactional=self._transactional_id is not None)
+
+    async def _send(self, sealed: Mapping[TopicPartition, bytes]) -> dict[TopicPartition, int]:
+        """Where each batch begins. Of several, one that fails is only left out: its leader may have moved."""
+
+        def read(response: Any) -> dict[TopicPartition, int]:
+            starts = {}
+            for topic, partitions in response.topics:
+                for partition, code, offset, *_ in partitions:
+                    place = TopicPartition(topic, partition)
+                    if not code:
+                        starts[place] = offset
+                    elif len(sealed) == 1:
+                        check(code, f"write to {place}")
+            return starts
+
+        return await self._cluster.ask(next(iter(sealed)), Produce(self._transactional_id, sealed), read)
 
 
-class OneBatch:
-    """A produce request. aiokafka's own copies the batch again at each of six levels of nesting."""
+class Produce:
+    """A produce request. aiokafka's own would copy a large batch again at each of six levels of nesting."""
 
-    def __init__(self, transactional_id: str | None, place: TopicPartition, data: bytes) -> None:
-        self.place = place
-        self._data = data
-        content = [(place.topic, [(place.partition, b"")])]
-        self._empty = ProduceRequest(transactional_id, _ALL_REPLICAS, _REPLICATION_MS, content)
+    def __init__(self, transactional_id: str | None, sealed: Mapping[TopicPartition, bytes]) -> None:
+        self.places = sorted(sealed)
+        self._last = sealed[self.places[-1]]
+        others = {**sealed, self.places[-1]: b""}
+        content = [
+            (topic, [(number, others[TopicPartition(topic, number)]) for number in numbers])
+            for topic, numbers in by_topic(self.places)
+        ]
+        self._without_last = ProduceRequest(transactional_id, _ALL_REPLICAS, _REPLICATION_MS, content)
 
     def prepare(self, versions: Any) -> Any:
         """What a connection calls to get the request in a version that its broker speaks."""
-        request = self._empty.prepare(versions)
-        # In every version that aiokafka has, the batch and its length come last.
-        head = request.encode()[:-4] + len(self._data).to_bytes(4)
-        request.encode = lambda: head + self._data
+        request = self._without_last.prepare(versions)
+        # In every version that aiokafka has, the last batch and its length end the request.
+        head = request.encode()[:-4] + len(self._last).to_bytes(4)
+        request.encode = lambda: head + self._last
         return request

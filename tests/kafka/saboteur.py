@@ -8,17 +8,20 @@ import signal
 import sys
 
 from pipeline.cli import main
+from pipeline.kafka import producer
 from pipeline.kafka.pool import Pool
 
 
 def sabotage(signal_name, when, request_name, suffix, nth):
     send = Pool.send
     seen = 0
+    if suffix:  # To strike between two topics' writes, as when they have different leaders.
+        producer.SMALL_BYTES = 0
 
     async def send_with_signal(self, address, request, seconds):
         nonlocal seen
         matches = type(request).__name__ == request_name and (
-            not suffix or request.place.topic.endswith(suffix)
+            not suffix or request.places[0].topic.endswith(suffix)
         )
         seen += matches
         due = matches and seen == int(nth)
