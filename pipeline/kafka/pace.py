@@ -2,7 +2,7 @@
 
 SMALLEST_READ, _LARGEST_READ = 64 << 10, 8 << 20
 _GROWTH = 8.0
-_OUTPUT_BUDGET = 32 << 20  # For a batch of every partition together. Each has at most two in hand.
+_OUTPUT_BUDGET = 64 << 20  # For a batch of every partition together. Each has at most two in hand.
 _SMALLEST_SHARE = 1 << 20
 _LONGEST_SECONDS = 0.5  # The partitions take turns on one thread.
 
