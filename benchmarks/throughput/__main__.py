@@ -6,6 +6,8 @@ import signal
 import sys
 import time
 
+import psutil
+
 from benchmarks.throughput.contenders import COPY, QUIX, STREAMS, STREAMS_CACHED
 from benchmarks.throughput.parts import FULL_SIZE, Benchmark
 from benchmarks.throughput.running import BenchmarkFailed
@@ -39,6 +41,7 @@ def main() -> None:
     arguments = _arguments()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     start = time.monotonic()
+    psutil.cpu_times_percent()
     try:
         with Cluster(jvm=_BROKER_JVM, properties=_BROKER) as cluster:
             peers = [PEERS[name] for name in arguments.peers]
@@ -53,6 +56,7 @@ def main() -> None:
         sys.exit(str(error))
     minutes = (time.monotonic() - start) / 60
     print(f"All output was read back and counted. It took {minutes:.1f} minutes on {os.cpu_count()} cores.")
+    print(f"The host withheld {psutil.cpu_times_percent().steal:.0f}% of their time.")
 
 
 main()

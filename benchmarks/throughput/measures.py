@@ -78,7 +78,8 @@ def delays(kafka: Kafka, contender: Contender, seconds: float, warm_up: int) -> 
 def _trickle(run: Running, load: Load) -> list[float]:
     """Every contender passes a record's timestamp on, so an output says when its input was produced."""
     records, sent, measured = iter(load), 0, list[float]()
-    producer = run.kafka.producer({"linger.ms": 2})
+    # With less linger, this producer's own requests would be most of the broker's work.
+    producer = run.kafka.producer({"linger.ms": 20})
     with closing(run.kafka.reader(run.job.sink)) as reader:
         backlog = run.sample().records
         while backlog:

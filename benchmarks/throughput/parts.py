@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from benchmarks.throughput import measures
 from benchmarks.throughput.contenders import (
     COPY,
@@ -20,6 +22,7 @@ from benchmarks.throughput.running import running
 from tests.support.topics import Kafka
 
 FULL_SIZE = 3_000_000
+_DELAY_ROUNDS = 3
 _NO_LIMIT = float("inf")
 
 
@@ -43,12 +46,14 @@ class Benchmark:
         yield from self._compare(replace(self.load, wide=True), [WORKER], peers)
 
     def delay(self) -> Iterator[str]:
-        yield from _header("at 1,000 records/s", "p50, ms", "p99, ms")
-        for contender in [WORKER, *self.peers]:
-            # Only the JVM needs a long warm-up, and Quix Streams would take long over one.
-            warm_up = self.load.records // (6 if contender in (STREAMS, STREAMS_CACHED) else 100)
-            p50, p99 = measures.delays(self.kafka, contender, self._scaled(seconds=21), warm_up)
-            yield _row(contender.name, f"{p50:.0f}", f"{p99:.0f}")
+        """In rounds, since a machine's speed wanders, and once the broker has warmed to small commits."""
+        measures.delays(self.kafka, WORKER, self._scaled(seconds=60), warm_up=1000)
+        contenders = [WORKER, *self.peers]
+        rounds = np.array([list(map(self._delays, contenders)) for _ in range(_DELAY_ROUNDS)])
+        yield from _header("at 1,000 records/s", "p50, ms", "p99, ms", "p99 of each round")
+        for contender, own in zip(contenders, rounds.swapaxes(0, 1), strict=True):
+            medians = (f"{median:.0f}" for median in np.median(own, axis=0))
+            yield _row(contender.name, *medians, ", ".join(f"{p99:.0f}" for p99 in own[:, 1]))
 
     def scale(self) -> Iterator[str]:
         costs = "launch to end, s", "peak MB", "changelog records per record"
@@ -101,6 +106,11 @@ class Benchmark:
             if rate.records < load.records:
                 stopped = f"{peer.name} was stopped after {self.limit:g} s"
                 yield f"\n{stopped}, so it is timed on only the first {rate.records:,} records."
+
+    def _delays(self, contender: Contender) -> list[float]:
+        # Only the JVM needs a long warm-up, and Quix Streams would take long over one.
+        warm_up = self.load.records // (10 if contender in (STREAMS, STREAMS_CACHED) else 300)
+        return measures.delays(self.kafka, contender, self._scaled(seconds=18), warm_up)
 
     def _rate(self, contender: Contender, load: Load) -> Rate:
         if (contender, load) not in self._rates:
