@@ -6,7 +6,9 @@ compiler, the Kafka client and the like inside `run`, so that `--help` is quick.
 """
 
 import argparse
+import errno
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -34,15 +36,38 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     collect_rarely()
+    _buffer_standard_output()
     arguments = _parser().parse_args(argv)
     try:
-        return int(arguments.run_command(arguments))
+        try:
+            return int(arguments.run_command(arguments))
+        finally:
+            _flush_standard_output()
     except (UsageError, RunError) as error:
         print(f"driftline: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
-    except BrokenPipeError:
-        # The reader has all it wants (`| head`). Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader has all it wants (`| head`).
         return 0
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        print(f"driftline: Cannot write the output: {error.strerror}.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
+
+
+def _buffer_standard_output() -> None:
+    """Under PYTHONUNBUFFERED it is a raw file, which may take part of a write and not complain."""
+    if isinstance(getattr(sys.stdout, "buffer", None), io.FileIO) and sys.stdout is sys.__stdout__:
+        sys.stdout = open(1, "w", buffering=1, encoding=sys.stdout.encoding, closefd=False)  # noqa: SIM115
+
+
+def _flush_standard_output() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        # Python would try again at exit, and complain in its own way.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise RunError(f"Cannot write standard output: {error.strerror}.") from None

@@ -50,7 +50,15 @@ class Run:
         ):
             if state:
                 state.restore(engine)
-            tally = self._track(source, engine, plot, interrupts)
+            try:
+                tally = self._track(source, engine, plot, interrupts)
+            except BrokenPipeError:
+                if self.strict or self.state or self.plot or self.diagnostics or self.dead_letters:
+                    raise RunError(
+                        "The estimates' reader stopped early, so the run is unfinished and nothing is saved. "
+                        "Send them to a file with --output."
+                    ) from None
+                raise
             for line in tally.lines():
                 note(line)
             if plot:
@@ -87,6 +95,11 @@ class Run:
             for output in results:
                 for write in writers:
                     write(output)
+            # As for a table without the column, and before empty results replace earlier ones.
+            if tally.found_no_field and not (source.live or self.strict or self.dead_letters):
+                raise UsageError(
+                    f"Every row lacks a field, as at {tally.lines()[0]} Check --value, or the settings."
+                )
         return tally
 
     def _writers(self, live: bool) -> list[AbstractContextManager[outputs.Writer]]:

@@ -183,3 +183,16 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, top, row):
 
     peak(5000)  # loads compiled code
     assert peak(40_000) < 1.3 * peak(4000)
+
+
+def test_a_misspelt_field_leaves_earlier_results_alone(run):
+    Path("out.csv").write_text("earlier")
+    Path("data.jsonl").write_text('{"ms": 1}\n{"ms": 2}\n')
+    assert main(["run", "data.jsonl", "--value", "latency", "--output", "out.csv"]) == 2
+    assert Path("out.csv").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_with_its_newest_row_first_gets_a_note(run, order):
+    result = run("time,value\n" + "".join(f"2026-03-0{day},1\n" for day in range(1, 9)[::order]))
+    assert ("run backwards" in result.err) == (order < 0)
