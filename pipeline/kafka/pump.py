@@ -75,6 +75,9 @@ class Pump:
         self.status.note_progress()
         totals = self.around.status
         totals.observations.update(work.observations)
+        for tracker, reason in (+work.dead_letters).keys() - (+totals.dead_letters).keys():
+            topic = self.around.settings.dead_letters_topic
+            log.warning("first dead letter of its kind", tracker=tracker, reason=reason, see=topic)
         totals.dead_letters.update(work.dead_letters)
         totals.missed_records += missed
         for observe in totals.on_commit:
