@@ -172,7 +172,7 @@ class Ledger:
             raise ValueError(_unreadable(header))
         _, flags, size, meaning = _HEADER.unpack(header)
         expected = self._actors.tracker.size
-        fix = "put the earlier settings back, or give the tracker a new name to start afresh"
+        fix = "put the earlier settings back to keep it"
         if meaning != self._meaning:
             raise ValueError(f"was made with another gain or dimension: {fix}")
         if expected not in (None, size):

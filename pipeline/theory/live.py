@@ -97,7 +97,7 @@ def _radius(settings: BoundSettings, method: Method, size: int) -> float | None:
     match method.projection:
         case Ball(radius=radius):
             pass
-        case Box(lower=lower, upper=upper):
+        case Box(lower=lower, upper=upper) if lower and upper:
             sides = np.broadcast_to(np.subtract(upper, lower), method.dimension(size))
             radius = math.hypot(*sides) / 2
         case _:

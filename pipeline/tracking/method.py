@@ -45,6 +45,8 @@ class Method(BaseModel):
             raise ValueError(f"the gain {self.gain.kind} needs `initial`, the first point to measure at")
         if (size := self.value_size) is not None:
             self.dimension(size)
+        if self.gain.steered and self.projection and not self.projection.holds(self.initial or ()):
+            raise ValueError("`initial`, the first point to measure at, is outside the projection")
         return self
 
     @property

@@ -1,6 +1,8 @@
 """Convex sets that the estimate is kept in (section 4.5 of the paper)."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -40,27 +42,39 @@ class Projection(Part):
     def size(self) -> int:
         """The most numbers in any of its settings."""
 
+    @abstractmethod
+    def holds(self, point: Sequence[float]) -> bool: ...
+
 
 class Box(Projection):
-    """Each coordinate between `lower` and `upper`: numbers, or lists with one per coordinate."""
+    """Each coordinate between `lower` and `upper`: numbers, or lists with one per coordinate.
+
+    Either may be left out.
+    """
 
     kind: Literal["box"] = "box"
-    lower: Vector
-    upper: Vector
+    lower: Vector | None = None
+    upper: Vector | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
+        if self.lower is None and self.upper is None:
+            raise ValueError("a box needs lower, upper or both")
         _, bounds = self.rule(d := self.size())
         if any(low > high for low, high in zip(bounds[:d], bounds[d:], strict=True)):
             raise ValueError("lower must not be above upper")
         return self
 
     def size(self) -> int:
-        return max(len(self.lower), len(self.upper))
+        return max(len(self.lower or ()), len(self.upper or ()))
 
     def rule(self, dimension: int) -> tuple[Routine, tuple[float, ...]]:
-        lower = per_coordinate("the projection's lower", self.lower, dimension)
-        return _box, lower + per_coordinate("the projection's upper", self.upper, dimension)
+        lower = per_coordinate("the projection's lower", self.lower or (-math.inf,), dimension)
+        return _box, lower + per_coordinate("the projection's upper", self.upper or (math.inf,), dimension)
+
+    def holds(self, point: Sequence[float]) -> bool:
+        _, bounds = self.rule(d := len(point))
+        return all(low <= x <= high for low, x, high in zip(bounds[:d], point, bounds[d:], strict=True))
 
 
 class Ball(Projection):
@@ -75,6 +89,9 @@ class Ball(Projection):
 
     def rule(self, dimension: int) -> tuple[Routine, tuple[float, ...]]:
         return _ball, (self.radius, *per_coordinate("the projection's center", self.center, dimension))
+
+    def holds(self, point: Sequence[float]) -> bool:
+        return math.dist(point, self.rule(len(point))[1][1:]) <= self.radius * (1 + 1e-12)
 
 
 PROJECTIONS = tuple(Projection.__subclasses__())

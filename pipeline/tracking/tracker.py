@@ -3,7 +3,10 @@
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -45,7 +48,15 @@ class History:
 
 
 def _numbers(name: str, given: Any, booleans: bool = False) -> Array:
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries; leave those observations out")
     array = np.asarray(given)
+    # As from a data frame with nullable columns, or a database.
+    if array.dtype == object and all(
+        isinstance(one, Real | Decimal) and not isinstance(one, bool) for one in array.flat
+    ):
+        with suppress(OverflowError):
+            array = array.astype(np.float64)
     if array.dtype.kind not in ("fiub" if booleans else "fiu"):
         raise ValueError(f"{name} must hold numbers")
     return array.astype(np.float64, copy=False)
@@ -98,7 +109,7 @@ class Tracker:
         `fields` are those the gain names, such as its features. `time` is in seconds. In a closed loop
         the value is the reply to `probes`, and `k`, if given, must be the tracker's.
         """
-        if self._plain and isinstance(value, float) and not fields and math.isfinite(value):
+        if self._plain and isinstance(value, float) and not fields and k is None and math.isfinite(value):
             self._one[0, 0] = value
             drain(*self._arguments)
             return
@@ -174,6 +185,10 @@ class Tracker:
         self._adopt(core, row if "row" in saved else _blank(core))
         self._show_interval(*saved.get("interval", (None, None)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For `pickle` and `copy`. The core holds addresses, which mean nothing in another process."""
+        return _unpickle, (self._method.model_dump_json(), self.save())
+
     def _adopt(self, core: Core, table: Array) -> None:
         self._core, self._table = core, table
         self._outcome = np.full((1, core.result_width), math.nan)
@@ -232,3 +247,12 @@ class Tracker:
         columns = {name: getattr(results, name)[kept] for name in History.__annotations__}
         masks = columns.pop("alerts")
         return History(**columns, alerts={name: masks >> bit & 1 > 0 for bit, name in enumerate(ALERTS)})
+
+
+def _unpickle(settings: str, state: bytes) -> Tracker:
+    """Users' pickles name this function, so it must stay here."""
+    tracker = Tracker(
+        **{name: part for name, part in Method.model_validate_json(settings) if name != "diagnostics_every"}
+    )
+    tracker.restore(state)
+    return tracker

@@ -66,3 +66,22 @@ def test_the_interval_of_an_explicit_step_allows_for_its_lag(gamma, level):
     )
     assert covered >= 0.9
     assert half_width <= 3 * squared_error**0.5
+
+
+@pytest.mark.parametrize(
+    "gain", [gains.Poisson(), gains.Score(family="poisson"), gains.Score(family="bernoulli")]
+)
+def test_a_long_run_without_an_event_narrows_the_interval_by_the_rule_of_three(gain):
+    assert Tracker(gain).update_many(np.zeros(10_000)).upper[-1, 0] == pytest.approx(3 / 10_000)
+
+
+def test_a_long_run_of_successes_narrows_it_from_below():
+    history = Tracker(gains.Score(family="bernoulli")).update_many(np.ones(10_000))
+    assert history.lower[-1, 0] == pytest.approx(1 - 3 / 10_000)
+
+
+def test_a_young_p99_of_a_long_tail_is_covered():
+    streams, truth = np.random.default_rng(11).lognormal(size=(300, 200)), np.exp(2.3263)
+    histories = [Tracker(gains.Quantile(level=0.99)).update_many(stream) for stream in streams]
+    covered = np.mean([(one.lower <= truth) & (truth <= one.upper) for one in histories], axis=0)
+    assert covered[[9, 49, 99, 199]].min() > 0.85

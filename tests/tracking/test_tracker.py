@@ -1,5 +1,11 @@
 """The Python API."""
 
+import copy
+import pickle
+import subprocess
+import sys
+from decimal import Decimal
+
 import numpy as np
 import pytest
 
@@ -92,3 +98,48 @@ def test_auto_obeys_the_projection_and_levels_never_cross():
 @pytest.mark.parametrize(("gain", "most"), [(gains.Mean(), 550), (gains.Quantile(level=0.99), 1000)])
 def test_a_key_takes_little_memory(gain, most):
     assert Core(Method(gain=gain), 1).blank([b"key"]).nbytes <= most
+
+
+def test_a_pickle_goes_on_in_another_process():
+    tracker = Tracker(gains.Quantile(level=0.9), projection=projections.Box(lower=0))
+    tracker.update_many(np.arange(50.0))
+    code = "import pickle, sys; t = pickle.load(sys.stdin.buffer); t.update(7.0); print(t.estimate)"
+    done = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(tracker), capture_output=True)
+    tracker.update(7.0)
+    assert done.stdout.decode().strip() == str(tracker.estimate)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_shares_nothing(duplicate):
+    tracker = Tracker()
+    tracker.update(1.0)
+    duplicate(tracker).update(100.0)
+    assert tracker.estimate == [1.0]
+
+
+def test_numbers_of_other_types_are_taken_but_not_masked_ones():
+    tracker = Tracker(step=steps.Constant(gamma=1))
+    assert tracker.update_many([Decimal("1.5"), 10**20]).estimate.tolist() == [[1.5], [1e20]]
+    with pytest.raises(ValueError, match="masked"):
+        tracker.update_many(np.ma.array([1.0, -9999.0], mask=[False, True]))
+
+
+def test_a_box_may_have_one_side():
+    tracker = Tracker(step=steps.Constant(gamma=1), projection=projections.Box(lower=0))
+    assert tracker.update_many([5, -3, 1e9]).estimate.tolist() == [[5], [0], [1e9]]
+
+
+@pytest.mark.parametrize("limits", [projections.Box(upper=20), projections.Ball(radius=10, center=10)])
+def test_a_closed_loop_may_not_start_outside_its_limits(limits):
+    assert Tracker(gains.RobbinsMonro(target=1), initial=[20], projection=limits).probes == [[20]]
+    with pytest.raises(ValueError, match="outside the projection"):
+        Tracker(gains.RobbinsMonro(target=1), initial=[40], projection=limits)
+
+
+def test_a_late_reading_of_a_counter_is_not_taken_for_a_reset():
+    tracker = Tracker(gains.Poisson(cumulative=True, per=1))
+    tracker.update_many([1000, 1010, 1030], time=[0, 1, 3])
+    with pytest.raises(ValueError, match="lower and older"):
+        tracker.update(1020, time=2)
+    tracker.update(10, time=4)
+    assert tracker.estimate == pytest.approx([10])

@@ -17,6 +17,8 @@ _LEVELS_AT = _LOCATION_WIDTH + bank.width(_SPREAD)
 
 # The interval's calibration. The location's error is understated, as its noise leaves out outliers.
 _WIDENING, _TAIL_WIDENING, _DISAGREEMENT, _LOCATION_ERROR = 1.08, 0.12, 2.0, 1.3
+# Until a few values have been seen beyond the quantile, its tail may be far longer than it looks.
+_UNSEEN_TAIL, _FEW = 1.5, 2.0
 
 
 @helper
@@ -54,13 +56,17 @@ def _tune(
             quantile_bank.shift(own, located.moved)
         best[i] = quantile_bank.mix(own, location, spread)
 
-        sparsity = quantile_bank.relative_sparsity(own, min(level, 1.0 - level)) * spread
+        tail = min(level, 1.0 - level)
+        sparsity = quantile_bank.relative_sparsity(own, tail) * spread
         disagreement, shifted, scaled = quantile_bank.exposure(own, location, spread, best[i])
         error = variance_share(step, 1.0 / count) * level * (1.0 - level) * sparsity**2
         error += _DISAGREEMENT * disagreement**2
         error += _LOCATION_ERROR * shifted * located.drift_error + scaled * spread_error
-        reach = (_WIDENING + _TAIL_WIDENING * (2.0 * level - 1.0) ** 4) * half_width(error, count - 1.0)
-        out[LOWER * d + i], out[UPPER * d + i] = best[i] - reach, best[i] + reach
+        extremity = (2.0 * level - 1.0) ** 4
+        reach = (_WIDENING + _TAIL_WIDENING * extremity) * half_width(error, count - 1.0)
+        outward = reach * (1.0 + _UNSEEN_TAIL * extremity / (1.0 + (count * tail / _FEW) ** 2))
+        out[LOWER * d + i] = best[i] - (outward if level < 0.5 else reach)
+        out[UPPER * d + i] = best[i] + (reach if level < 0.5 else outward)
         out[STEP * d + i] = step * sparsity
         out[SLOPE * d + i] = 1.0 / sparsity if sparsity > 0.0 else math.nan
     _uncross(levels, best, d)

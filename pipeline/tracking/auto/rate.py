@@ -5,20 +5,30 @@ import math
 from pipeline.tracking.auto import level
 from pipeline.tracking.auto.tuner import LOWER, STEP, UPPER, Tuner
 from pipeline.tracking.native import Floats, at, helper, routine
-from pipeline.tracking.vectors import blend
+from pipeline.tracking.vectors import HUGE, blend
 
-_COUNT, _USUAL_EXPOSURE, _BANK = range(3)
+_COUNT, _USUAL_EXPOSURE, _QUIET, _BANK = range(4)
 # A stretch this many times the usual length is fed to the bank in pieces, up to a limit.
 _LONG, _MOST_PIECES = 4.0, 64
 
 
 @helper
-def allow_for_unseen(best: Floats, out: Floats, exposure: float) -> None:
-    """No event in n stretches leaves room for about 3 / n, though the residuals show no noise at all."""
+def unseen(quiet: Floats, events: float, exposure: float, memory: float) -> float:
+    """No event in a time t leaves room for a rate of 3 / t, though the residuals show no noise at all.
+
+    t is the bank's `memory`, or the time since the last event, kept in `quiet`, if that is longer.
+    """
+    quiet[0] = 0.0 if events else min(quiet[0] + exposure, HUGE)
+    return 3.0 / max(memory, quiet[0])
+
+
+@helper
+def allow_for(best: Floats, out: Floats, room: float) -> None:
+    """Keep a rate and its interval from going below zero, and add `room` above."""
     best[0] = max(best[0], 0.0)
     half = 0.5 * (out[UPPER] - out[LOWER])
     out[LOWER] = best[0] - half if best[0] > half else 0.0 * half
-    out[UPPER] = best[0] + math.hypot(half, 3.0 * out[STEP] / exposure)
+    out[UPPER] = best[0] + math.hypot(half, room)
 
 
 @helper
@@ -48,7 +58,7 @@ def _tune(
     changed = 0.0
     for _ in range(pieces):
         changed = max(changed, level.follow(counts, x, shrink, best, out, 1))
-    allow_for_unseen(best, out, usual)
+    allow_for(best, out, unseen(at(state, _QUIET), count, exposure, usual / out[STEP]))
     return changed
 
 

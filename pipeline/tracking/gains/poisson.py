@@ -24,6 +24,8 @@ def _observe(constants: Floats, d: int, k: float, past: Floats, observation: Flo
     if reading < 0.0:
         return OUT_OF_DOMAIN
     rose = constants[_CUMULATIVE] and reading >= past[_READING]
+    if constants[_CUMULATIVE] and constants[_PER] and not rose and observation[1] < past[_TIME]:
+        return OUT_OF_DOMAIN  # A reading that came late, which would pass for a reset.
     sample[_COUNT] = reading - past[_READING] if rose else reading
     sample[_EXPOSURE] = 1.0
     first = not past[_SEEN] and (constants[_CUMULATIVE] or constants[_PER])
@@ -90,7 +92,10 @@ class Poisson(Gain):
 
     @property
     def domain(self) -> str:
-        return "A count must not be negative."
+        late = ", and a counter's reading not both lower and older than the last" * (
+            self.cumulative and self.timed
+        )
+        return f"A count must not be negative{late}."
 
     def program(self, size: int, dimension: int) -> Program:
         return Program(

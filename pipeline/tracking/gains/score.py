@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from pipeline.tracking.auto import level, rate
-from pipeline.tracking.auto.tuner import LOWER, STEP, UPPER
+from pipeline.tracking.auto.tuner import LOWER, STEP, UPPER, Tuner
 from pipeline.tracking.gains.base import Gain, Program
 from pipeline.tracking.gains.poisson import SPARSE_VARIANCE
 from pipeline.tracking.native import Floats, at, helper, routine
@@ -17,6 +17,8 @@ _NORMAL, _POISSON, _EXPONENTIAL, _BERNOULLI = range(4)
 _FAMILY, _FISHER = range(2)
 _LEAST, _ALMOST_ONE = 1e-100, 1.0 - 1e-12
 _EDGE = 1e-9
+# The tuner's state ends with the lengths of the present run of zeros, and of ones.
+_RUNS = 2
 
 
 @helper
@@ -103,11 +105,13 @@ def _tune(
         best[0] = 1.0 / max(best[0], _LEAST)
         lower[0], upper[0] = 1.0 / upper[0], 1.0 / lower[0]
     else:
-        rate.allow_for_unseen(best, out, 1.0)
+        runs, memory = at(state, level.WIDTH), 1.0 / out[STEP]
+        rate.allow_for(best, out, rate.unseen(runs, x, 1.0, memory))
         best[0] = max(best[0], _LEAST)
         if family == _BERNOULLI:
             best[0] = min(best[0], _ALMOST_ONE)
-            lower[0], upper[0] = max(lower[0] - 2.0 * out[STEP] * best[0], 0.0), min(upper[0], 1.0)
+            room = rate.unseen(at(runs, 1), 1.0 - x, 1.0, 1.5 * memory) * best[0]
+            lower[0], upper[0] = max(lower[0] - room, 0.0), min(upper[0], 1.0)
     return changed
 
 
@@ -153,7 +157,7 @@ class Score(Gain):
         counts = self.fisher and self.family in ("poisson", "bernoulli")
         return Program(
             _gain,
-            level.tuner(dimension, _tune),
+            Tuner(_tune, dimension * level.WIDTH + _RUNS),
             sample_width=1,
             constants=[_FAMILIES.index(self.family), self.fisher],
             observe=_observe,
