@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _buffer_standard_output() -> None:
     """Under PYTHONUNBUFFERED it is a raw file, which may take part of a write and not complain."""
-    if isinstance(getattr(sys.stdout, "buffer", None), io.FileIO) and sys.stdout is sys.__stdout__:
+    if isinstance(getattr(sys.stdout, "buffer", None), io.FileIO) and sys.stdout.fileno() == 1:
         sys.stdout = open(1, "w", buffering=1, encoding=sys.stdout.encoding, closefd=False)  # noqa: SIM115
 
 
