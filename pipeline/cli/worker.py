@@ -38,8 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from pipeline.cli._logs import configure_logs
+    from pipeline.cli._runtime import reuse_buffers
     from pipeline.config import load_cluster_settings
 
+    reuse_buffers()
     configure_logs()
     asyncio.run(_serve(load_cluster_settings(arguments.config), arguments.until_caught_up))
     return 0

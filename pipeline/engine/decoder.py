@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Decoder:
 
     def _record_keys(self, records: Records) -> list[bytes | None]:
         if self._keyed_by_record:
-            return list(records.keys)
+            return cast(list[bytes | None], records.keys)  # Only keys from payloads are ever filled in.
         return [ONE_STREAM if self._tracker.single else None] * len(records)
 
     def _form(self, values: Sequence[bytes | None]) -> Form | None:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.engine.records import Integers, bounds_of
-from pipeline.engine.splice import Bytes, Tokens, copy, text_tokens, view
+from pipeline.engine.records import Integers
+from pipeline.engine.splice import Bytes, cut, text_tokens, view
 from pipeline.tracking.native import compiled, helper
 
 Small = NDArray[np.int32]
@@ -60,21 +60,15 @@ class Index:
         self._lengths[rows] = _EMPTY
         if self._text_wasted > len(self._text) // 2 + len(self._lengths):
             kept = self._rows()
-            packed = self._gather(kept)
+            packed = text_tokens(self.keys(kept))
             self._text, self._starts[kept], self._text_wasted = bytearray(packed.text), packed.starts, 0
 
     def keys(self, rows: Integers, prefix: bytes = b"") -> list[bytes]:
-        keys = self._gather(rows).pieces()
+        keys = cut(view(self._text), self._starts[rows], self._lengths[rows].astype(np.int64))
         return [prefix + key for key in keys] if prefix else keys
 
     def _rows(self) -> Integers:
         return np.flatnonzero(self._lengths != _EMPTY)
-
-    def _gather(self, rows: Integers) -> Tokens:
-        lengths = self._lengths[rows].astype(np.int64)
-        bounds = bounds_of(lengths)
-        text = _join(view(self._text), self._starts[rows], bounds)
-        return Tokens(text.tobytes(), bounds[:-1], bounds[1:])
 
 
 @helper
@@ -127,11 +121,3 @@ def _place(seed: int, slots: Small, text: Bytes, starts: Integers, lengths: Smal
         while slots[slot] != _EMPTY and slots[slot] != row:
             slot = (slot + 1) & (len(slots) - 1)
         slots[slot] = row
-
-
-@compiled
-def _join(text: Bytes, starts: Integers, bounds: Integers) -> Bytes:
-    joined = np.empty(bounds[-1], np.uint8)
-    for number in range(len(starts)):
-        copy(joined, bounds[number], text, starts[number], bounds[number + 1] - bounds[number])
-    return joined

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -123,7 +124,23 @@ class Messages:
             yield key, bytes(data[start : end - 1]) if end > start else None
 
 
+class Measured(list[bytes]):
+    """Byte strings that remember what several stages ask of them. Never change one."""
+
+    lengths: Integers
+
+    @cached_property
+    def joined(self) -> bytes:
+        return b"".join(self)
+
+
+def end_to_end(items: Sequence[bytes]) -> bytes:
+    return items.joined if isinstance(items, Measured) else b"".join(items)
+
+
 def lengths_of(items: Sequence[bytes | bytearray]) -> Integers:
+    if isinstance(items, Measured):
+        return items.lengths
     return np.fromiter(map(len, items), np.int64, len(items))
 
 

@@ -4,16 +4,19 @@ orjson writes each column of numbers in one call, and a compiled loop deals the 
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from pipeline.engine.records import Integers, bounds_of, lengths_of
+from pipeline.engine.records import Integers, Measured, bounds_of, end_to_end, lengths_of
 from pipeline.tracking.native import compiled, helper
 
 Bytes = NDArray[np.uint8]
+
+_SEPARATOR = 0xFF  # Never part of UTF-8.
 
 
 class Tokens(NamedTuple):
@@ -23,11 +26,6 @@ class Tokens(NamedTuple):
     starts: Integers
     ends: Integers
 
-    def pieces(self) -> list[bytes]:
-        # A memoryview makes each int only when it is needed, which halves the time that `tolist` takes.
-        text, spans = self.text, zip(self.starts.data, self.ends.data, strict=True)
-        return [text[start:end] for start, end in spans]
-
 
 def view(data: bytes | bytearray) -> Bytes:
     """The bytes as an array. Always read-only, or numba would compile each function twice."""
@@ -36,7 +34,18 @@ def view(data: bytes | bytearray) -> Bytes:
 
 def text_tokens(texts: Sequence[bytes]) -> Tokens:
     bounds = bounds_of(lengths_of(texts))
-    return Tokens(b"".join(texts), bounds[:-1], bounds[1:])
+    return Tokens(end_to_end(texts), bounds[:-1], bounds[1:])
+
+
+def cut(text: Bytes, starts: Integers, lengths: Integers) -> Measured:
+    """These spans as byte strings. One `split` makes them several times as fast as a slice for each."""
+    joined = _join(text, starts, lengths).tobytes()
+    pieces = Measured(joined.split(bytes([_SEPARATOR])))
+    pieces.pop()
+    if len(pieces) != len(starts):  # Some hold the separator themselves.
+        pieces = Measured(joined[start : end - 1] for start, end in pairwise(bounds_of(lengths + 1).tolist()))
+    pieces.lengths = lengths
+    return pieces
 
 
 def number_tokens(numbers: NDArray[Any], null: bytes = b"null") -> Tokens:
@@ -80,7 +89,7 @@ def splice(template: Sequence[bytes | Tokens], count: int) -> tuple[bytearray, I
 
 
 @helper
-def copy(target: Bytes, at: int, source: Bytes, start: Any, length: Any) -> Any:
+def _copy(target: Bytes, at: int, source: Bytes, start: Any, length: Any) -> Any:
     """Returns where the copy ends. Unsigned indices spare numba its test for negative ones."""
     for step in range(length):
         target[np.uint64(at + step)] = source[np.uint64(start + step)]
@@ -93,6 +102,14 @@ def _deal(lines: Bytes, text: Bytes, fixed: Integers, starts: Integers, lengths:
     at = 0
     for line in range(count):
         for column in range(columns):
-            at = copy(lines, at, text, fixed[column], fixed[column + 1] - fixed[column])
-            at = copy(lines, at, text, starts[column, line], lengths[column, line])
-        at = copy(lines, at, text, fixed[columns], fixed[columns + 1] - fixed[columns])
+            at = _copy(lines, at, text, fixed[column], fixed[column + 1] - fixed[column])
+            at = _copy(lines, at, text, starts[column, line], lengths[column, line])
+        at = _copy(lines, at, text, fixed[columns], fixed[columns + 1] - fixed[columns])
+
+
+@compiled
+def _join(text: Bytes, starts: Integers, lengths: Integers) -> Bytes:
+    joined, at = np.full(lengths.sum() + len(lengths), _SEPARATOR, np.uint8), 0
+    for number in range(len(starts)):
+        at = _copy(joined, at, text, starts[number], lengths[number]) + 1
+    return joined

@@ -5,7 +5,7 @@ empty control batch, or at a header whose name is not UTF-8.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import google_crc32c
@@ -15,7 +15,7 @@ from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.memory_records import MemoryRecords
 
 from pipeline.engine.records import Integers, Records, bounds_of, lengths_of
-from pipeline.engine.splice import Bytes, Tokens, view
+from pipeline.engine.splice import Bytes, cut, view
 from pipeline.kafka.wire_format import (
     CHECKED_FROM,
     CODEC,
@@ -154,12 +154,13 @@ def _records(batches: list[_Batch], topic: str, partition: int, start: int, stop
     return Records(keys, values, timestamps[wanted], offsets[wanted], topic, partition)
 
 
-def _slices(data: bytes, spans: Integers) -> list[bytes | None]:
+def _slices(data: bytes, spans: Integers) -> Sequence[bytes | None]:
     """A span that ends before it starts is a null."""
-    pieces: list[bytes | None] = [*Tokens(data, *spans).pieces()]
-    for position in np.flatnonzero(spans[1] < spans[0]).tolist():
-        pieces[position] = None
-    return pieces
+    lengths = spans[1] - spans[0]
+    pieces = cut(view(data), spans[0].copy(), np.maximum(lengths, 0))
+    if not (nulls := lengths < 0).any():
+        return pieces
+    return [None if null else piece for piece, null in zip(pieces, nulls.tolist(), strict=True)]
 
 
 @helper

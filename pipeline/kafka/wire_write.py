@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import google_crc32c
 import numpy as np
 
-from pipeline.engine.records import Integers, Messages, bounds_of, lengths_of
+from pipeline.engine.records import Integers, Messages, bounds_of, end_to_end, lengths_of
 from pipeline.engine.splice import Bytes, view
 from pipeline.kafka.wire_format import CHECKED_FROM, HEADER, LENGTH_END, TRANSACTIONAL, Header
 from pipeline.tracking.native import compiled, helper
@@ -90,7 +90,7 @@ def _pack(keys: Sequence[bytes | None]) -> tuple[Bytes, Integers, np.typing.NDAr
     """The keys end to end, their bounds, and which are None."""
     keyless = np.zeros(len(keys), bool)
     try:
-        return view(b"".join(keys)), bounds_of(lengths_of(keys)), keyless  # type: ignore[arg-type]
+        return view(end_to_end(keys)), bounds_of(lengths_of(keys)), keyless  # type: ignore[arg-type]
     except TypeError:
         keyless[:] = [key is None for key in keys]
         return (*_pack([key or b"" for key in keys])[:2], keyless)
