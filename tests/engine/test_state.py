@@ -37,7 +37,7 @@ def test_state_survives_reordering_a_new_tracker_and_a_new_step():
 
 @pytest.mark.parametrize("change", [{"gain": MEDIAN}, {"value": ["x", "y"]}, {"initial": [0, 0]}])
 def test_another_gain_or_dimension_is_refused_with_the_fix(change):
-    with pytest.raises(StateMismatch, match=r"tracker 't'.*(gain|dimension).*new name"):
+    with pytest.raises(StateMismatch, match=r"tracker 't'.*(gain|dimension).*earlier settings"):
         restored([tracker(**change)], state_of(tracker()))
 
 
