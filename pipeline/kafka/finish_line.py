@@ -4,13 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import Sequence
 
-from pipeline.kafka.cluster import TopicPartition
 from pipeline.kafka.faults import Interrupted
-from pipeline.kafka.offsets import READ_COMMITTED, READ_UNCOMMITTED, group_offsets, log_end, log_start
+from pipeline.kafka.offsets import READ_COMMITTED, READ_UNCOMMITTED, Ends, group_offsets, log_end, log_start
 from pipeline.kafka.stages import Stage
 from pipeline.kafka.surroundings import Surroundings
-
-Ends = dict[TopicPartition, int]
 
 
 class FinishLine:

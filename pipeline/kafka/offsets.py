@@ -13,6 +13,8 @@ from pipeline.kafka.faults import UNKNOWN_TOPIC, check
 READ_UNCOMMITTED, READ_COMMITTED = 0, 1
 _LATEST, _EARLIEST = -1, -2
 
+Ends = dict[TopicPartition, int]  # The offset after each partition's last record.
+
 
 class GroupOffset(NamedTuple):
     offset: int

@@ -10,10 +10,10 @@ from aiokafka.protocol.transaction import InitProducerIdRequest
 
 from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of, by_topic
 from pipeline.kafka.faults import check
+from pipeline.kafka.offsets import Ends
 from pipeline.kafka.wire_write import Batch
 
 Writes = dict[TopicPartition, list[Batch]]
-Ends = dict[TopicPartition, int]
 
 TRANSACTION_TIMEOUT_MS = 60_000
 _ALL_REPLICAS = -1

@@ -16,7 +16,7 @@ from pipeline.errors import RunError
 from pipeline.kafka.admin import BATCH_BYTES
 from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of, by_topic
 from pipeline.kafka.faults import NOT_ATTEMPTED, Interrupted, Passing, check
-from pipeline.kafka.offsets import GroupOffset
+from pipeline.kafka.offsets import Ends, GroupOffset
 from pipeline.kafka.producer import Producer, Writes
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.wire_write import batches
@@ -43,7 +43,7 @@ class Transactions(Producer):
 
     async def commit(
         self, writes: Writes, offset: GroupOffset, veto: Callable[[], Awaitable[None]] | None = None
-    ) -> dict[TopicPartition, int]:
+    ) -> Ends:
         """Return the offset after each partition's last record. `veto` may raise to prevent the commit."""
         await self._enlist(writes)
         steps: list[Awaitable[Any]] = [self.write(writes), self._write_offset(offset)]
