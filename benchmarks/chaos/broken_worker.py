@@ -16,15 +16,15 @@ _begin_whole = Transactions.begin
 _torn: set[TopicPartition] = set()
 
 
-async def _begin_torn(self: Transactions, writes: Writes, group: str) -> Ends:
+async def _begin_torn(self: Transactions, writes: Writes) -> Ends:
     first = {place: writes[place] for place in writes.keys() - _torn if place.topic.endswith("estimates")}
     _torn.update(first)
     if sys.argv[1] == "lose":
         writes = {place: writes[place] for place in writes.keys() - first.keys()}
     elif first:
-        await _begin_whole(self, first, group)
+        await _begin_whole(self, first)
         await self.end(commit=True)
-    return await _begin_whole(self, writes, group)
+    return await _begin_whole(self, writes)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ INVALID_PARTITIONS = 37
 CONCURRENT_TRANSACTIONS = 51
 NOT_ATTEMPTED = 55  # Another partition of the same request holds the cause.
 MEMBER_ID_REQUIRED = 79
+UNKNOWN_TRANSACTIONAL_ID = 105
 
 # Those that aiokafka does not know to be passing: a replica or an offset is not available yet, a network
 # error, a leader's epoch is stale or unknown, a quota, a topic's id has not reached the broker or is stale.

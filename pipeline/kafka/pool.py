@@ -31,7 +31,7 @@ _LANES = {  # By the key of a request.
     0: "write",
     **dict.fromkeys((11, 14), "join"),
     **dict.fromkeys((12, 13), "heartbeat"),
-    **dict.fromkeys((22, 24, 25, 26, 28), "transaction"),
+    **dict.fromkeys((22, 24, 25, 26, 28, 61, 65), "transaction"),
 }
 _CONNECT_SECONDS = 8
 _IDLE_SECONDS = 120  # Shorter than firewalls and load balancers keep a silent connection.

@@ -1,19 +1,23 @@
 """Commits writes and a group's offsets together, or not at all."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import structlog
 from aiokafka.protocol.transaction import AddOffsetsToTxnRequest, AddPartitionsToTxnRequest, EndTxnRequest
 
 from pipeline.columns.records import Messages
 from pipeline.errors import RunError
 from pipeline.kafka import errors
-from pipeline.kafka.cluster import Coordinator, TopicPartition, all_of, by_topic
+from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of, by_topic
 from pipeline.kafka.errors import Interrupted, Passing, check
+from pipeline.kafka.markers import Markers
 from pipeline.kafka.offsets import Ends
 from pipeline.kafka.producer import Producer, Writes
 from pipeline.kafka.protocol.group_offsets import Committed, TxnOffsetCommitRequest
+
+log = structlog.get_logger()
 
 _STALE = (errors.ILLEGAL_GENERATION, errors.UNKNOWN_MEMBER, errors.REBALANCE_IN_PROGRESS)
 
@@ -30,7 +34,31 @@ class StaleGeneration(Interrupted):
 
 
 class Transactions(Producer):
-    """A transaction is `begin`, `send_offsets` and `end`."""
+    """A transaction is `begin`, `send_offsets`, `end` and `confirm`."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        name: str,
+        group: str,
+        markers: Markers,
+        compression: str,
+        batch_bytes: Callable[[str], int],
+    ) -> None:
+        super().__init__(cluster, name, compression, batch_bytes)
+        self._name = name
+        self._group = group
+        self._markers = markers
+        self._enlisted: list[TopicPartition] = []
+        self._committed = False
+
+    async def start(self) -> None:
+        """It also writes the markers that a broker has dropped from the id's last transaction."""
+        committed = await self._markers.dropped(self._name, commit=True)  # Starting erases that outcome.
+        await super().start()
+        await self._mend(committed, commit=True)
+        if self._identity[1]:  # Else the id is new.
+            await self._mend(await self._markers.dropped(self._name, commit=False), commit=False)
 
     async def true_ends(self, places: Collection[TopicPartition]) -> Ends:
         """Offsets past every record committed so far, found by writing a record to each and aborting it.
@@ -41,42 +69,55 @@ class Transactions(Producer):
         await self._enlist(places)
         ends = await self._write_or_abort(dict.fromkeys(places, (Messages.pack([b"#barrier"], [None]),)))
         await self.end(commit=False)
+        await self.confirm()
         return {place: end - 1 for place, end in ends.items()}
 
-    async def begin(self, writes: Writes, group: str) -> Ends:
+    async def begin(self, writes: Writes) -> Ends:
         """Return, once all is written, the offset after each partition's last record."""
         await self._enlist(writes)
-        ends, _ = await all_of([self._write_or_abort(writes), self._enlist_group(group)])
+        ends, _ = await all_of([self._write_or_abort(writes), self._enlist_group()])
         return ends or {}
 
-    async def send_offsets(
-        self, group: str, offsets: Mapping[TopicPartition, Committed], generation: Generation
-    ) -> None:
+    async def send_offsets(self, offsets: Mapping[TopicPartition, Committed], generation: Generation) -> None:
         """The coordinator takes them only from a member of the group's present generation (KIP-447)."""
 
         def read(response: Any) -> None:
             if any(code in _STALE for _, partitions in response.errors for _, code in partitions):
-                raise StaleGeneration(f"The group {group} has rebalanced.")
+                raise StaleGeneration(f"The group {self._group} has rebalanced.")
             _check_each(response, "commit an offset for")
 
-        request = TxnOffsetCommitRequest(
-            self._transactional_id or "", group, *self._identity, offsets, *generation
-        )
-        await self._cluster.ask(Coordinator.of_group(group), request, read)
+        request = TxnOffsetCommitRequest(self._name, self._group, *self._identity, offsets, *generation)
+        await self._cluster.ask(Coordinator.of_group(self._group), request, read)
 
     async def end(self, commit: bool) -> None:
+        self._committed = commit
         # Were a lost request repeated, it could still arrive later and end the next transaction halfway.
         await self._cluster.ask(
             self._coordinator,
-            EndTxnRequest(self._transactional_id, *self._identity, commit),
-            lambda response: check(response.error_code, f"end the transaction of {self._transactional_id}"),
+            EndTxnRequest(self._name, *self._identity, commit),
+            lambda response: check(response.error_code, f"end the transaction of {self._name}"),
             repeatable=False,
         )
+
+    async def confirm(self) -> None:
+        """Wait until the outcome has reached every partition. If this raises, only a new start may go on."""
+        if places := await self._markers.dropped(self._name, self._committed, self._enlisted):
+            raise Interrupted(f"The broker has left the last transaction open in {places[0]}.")
 
     async def abandon(self) -> None:
         """Abort if that can be done, so that readers need not wait. No write may be on its way."""
         with contextlib.suppress(RunError):
             await self.end(commit=False)
+
+    async def _mend(self, places: Collection[TopicPartition], commit: bool) -> None:
+        """An empty transaction's markers end whatever this id has open."""
+        if places:
+            await self._enlist(places)
+            await self._enlist_group()
+            await self.end(commit)
+            await self.confirm()
+            outcome = "commit" if commit else "abort"
+            log.warning("wrote markers that the broker had dropped", outcome=outcome, partitions=len(places))
 
     async def _write_or_abort(self, writes: Writes) -> Ends:
         try:
@@ -87,18 +128,19 @@ class Transactions(Producer):
             await self.abandon()
             raise
 
-    async def _enlist(self, places: Iterable[TopicPartition]) -> None:
+    async def _enlist(self, places: Collection[TopicPartition]) -> None:
         def read(response: Any) -> None:
             _check_each(response, "write to")
 
-        request = AddPartitionsToTxnRequest(self._transactional_id, *self._identity, by_topic(places))
+        self._enlisted = list(places)
+        request = AddPartitionsToTxnRequest(self._name, *self._identity, by_topic(places))
         await self._cluster.ask(self._coordinator, request, read)
 
-    async def _enlist_group(self, group: str) -> None:
+    async def _enlist_group(self) -> None:
         await self._cluster.ask(
             self._coordinator,
-            AddOffsetsToTxnRequest(self._transactional_id, *self._identity, group),
-            lambda response: check(response.error_code, f"commit an offset for the group {group}"),
+            AddOffsetsToTxnRequest(self._name, *self._identity, self._group),
+            lambda response: check(response.error_code, f"commit an offset for the group {self._group}"),
         )
 
 

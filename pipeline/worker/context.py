@@ -2,8 +2,10 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from pipeline.kafka.cluster import Cluster, TopicPartition
+from pipeline.kafka.markers import Markers
 from pipeline.kafka.transactions import Transactions
 from pipeline.settings.kafka import KafkaSettings
 from pipeline.worker.group.membership import Membership
@@ -27,7 +29,14 @@ class Context:
 
     def transactions(self, place: TopicPartition) -> Transactions:
         """A producer, not yet started, under the partition's transactional id."""
-        name = self.settings.transactional_id(*place)
+        name, settings = self.settings.transactional_id(*place), self.settings
         return Transactions(
-            self.cluster, name, self.settings.compression, lambda t: self.layout.batch_bytes(t)
+            self.cluster, name, settings.group_id, self._markers, settings.compression, self._batch_bytes
         )
+
+    @cached_property
+    def _markers(self) -> Markers:
+        return Markers(self.cluster, lambda: self.layout.written_partitions())
+
+    def _batch_bytes(self, topic: str) -> int:
+        return self.layout.batch_bytes(topic)

@@ -29,6 +29,8 @@ class Layout:
     topics: dict[str, Topic]
     """As they are, or will be once created."""
     configs: dict[str, dict[str, str]]
+    written: set[str] = field(default_factory=set)
+    """Those that a worker writes to."""
     missing: list[NewTopic] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """How existing topics may lose or refuse what they are sent, each with its fix."""
@@ -38,6 +40,9 @@ class Layout:
 
     def partitions(self, topic: str) -> list[TopicPartition]:
         return [TopicPartition(topic, number) for number in range(self.count(topic))]
+
+    def written_partitions(self) -> list[TopicPartition]:
+        return [place for topic in self.written for place in self.partitions(topic)]
 
     def batch_bytes(self, topic: str) -> int:
         return min(BATCH_BYTES, int(self.configs.get(topic, {}).get("max.message.bytes", BATCH_BYTES)))
@@ -54,9 +59,9 @@ class Topics:
 
     async def survey(self) -> Layout:
         """What there is and what is missing. It changes nothing."""
-        names = {name for s in self.stages for name in (s.topic, s.changelog, *s.feeds(self.settings))}
-        found = await self.cluster.topics(names)
-        layout = Layout(found, await admin.topic_configs(self.cluster, found))
+        written = {name for s in self.stages for name in (s.changelog, *s.feeds(self.settings))}
+        found = await self.cluster.topics(written | {stage.topic for stage in self.stages})
+        layout = Layout(found, await admin.topic_configs(self.cluster, found), written)
         for stage in self.stages:
             if stage.topic not in layout.topics:
                 raise await self._no_such_input(stage)

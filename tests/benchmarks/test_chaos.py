@@ -8,10 +8,7 @@ from benchmarks.chaos.run import Run, Shape, broken
 
 def test_faults_change_no_estimate(private_broker, tmp_path):
     shape = Shape(workers=2, worker_faults=2, broker_faults=1)
-    result = Run([private_broker], 1, shape, tmp_path / "first").play()
-    if result.problems and b"likely deleted already" in private_broker.said():
-        # Kafka itself dropped a commit's markers, as benchmarks/chaos/README.md describes.
-        result = Run([private_broker], 1, shape, tmp_path / "second").play()
+    result = Run([private_broker], 1, shape, tmp_path).play()
 
     assert not result.problems
     assert result.faults == {"worker kill": 1, "worker freeze": 1, "broker kill": 1}

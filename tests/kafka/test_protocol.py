@@ -22,6 +22,7 @@ from pipeline.kafka.protocol.list_offsets import ListOffsetsRequest
 from pipeline.kafka.protocol.metadata import MetadataRequest
 from pipeline.kafka.protocol.places import TopicPartition
 from pipeline.kafka.protocol.produce import ProduceRequest
+from pipeline.kafka.protocol.transaction_state import DescribeProducersRequest
 from tests.kafka import definitions
 from tests.kafka.definitions import Version, covers
 from tests.support.broker import needing_kafka
@@ -133,6 +134,7 @@ MEANINGS = [
         },
     ),
     (DescribeGroupRequest("g"), {"groups": ["g"]}),
+    (DescribeProducersRequest([PLACE]), {"topics": topic(partition_indexes=[3])}),
     (MetadataRequest(["t"]), {"topics": topic(), "allow_auto_topic_creation": False}),
     (
         TxnOffsetCommitRequest("x", "g", 1, 2, {PLACE: Committed(4, "note", 5)}, 6, "m"),

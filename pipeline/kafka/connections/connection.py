@@ -76,6 +76,8 @@ class Connection:
                 f"The broker takes no {type(request).__name__} that this client can send. "
                 "Use Kafka 2.8 or later."
             ) from None
+        if prepared is None:  # The request does not apply to this broker.
+            return None
         self._correlation_id = (self._correlation_id + 1) % 2**31
         frame = self._frame(prepared)
         answer = self._frames.expect(self._correlation_id)

@@ -73,6 +73,10 @@ class Committer:
                 anchor.end()
                 break
             self._account(works, ends, time.monotonic() - started)
+            try:
+                await transactions.confirm()
+            except Exception as error:
+                anchor.end(error)
             return works
         return []
 
@@ -88,20 +92,17 @@ class Committer:
             _drop(works, error)
 
     async def _prepare(self, transactions: Transactions, works: Sequence[Work]) -> Ends:
-        membership, group = self._context.membership, self._context.settings.group_id
         writes: defaultdict[TopicPartition, list[Messages]] = defaultdict(list)
         for work in works:
             for place, parts in work.outbox.writes.items():
                 writes[place] += parts
         runs = {run: checkpoint for work in works for run, checkpoint in work.checkpoints.items()}
         stateful = {run.place.topic: run for run in runs if run.stage.tracked and not run.sink}
-        ends, *_ = await all_of(
-            [transactions.begin(writes, group), *map(self._refuse_growth, stateful.values())]
-        )
+        ends, *_ = await all_of([transactions.begin(writes), *map(self._refuse_growth, stateful.values())])
         committed = {run.place: notes.group_offset(checkpoint, run.stage) for run, checkpoint in runs.items()}
         while all(run.live for run in runs):
             try:
-                await transactions.send_offsets(group, committed, membership.generation)
+                await transactions.send_offsets(committed, self._context.membership.generation)
                 return ends or {}
             except StaleGeneration:
                 await self._confirm()

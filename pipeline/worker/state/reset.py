@@ -11,6 +11,7 @@ from pipeline.engine.state.stored import parse_key, tracker_of
 from pipeline.errors import RunError, UsageError
 from pipeline.kafka import admin, offsets
 from pipeline.kafka.cluster import Cluster, TopicPartition
+from pipeline.kafka.markers import Markers
 from pipeline.kafka.protocol.group_offsets import Committed
 from pipeline.kafka.reader import Reader
 from pipeline.kafka.security import verify
@@ -47,13 +48,22 @@ async def reset(
             if stored > count or (stored < count and any(tracker not in own for tracker in stage.tracked)):
                 raise startup_errors.counts_differ(stage, count, stored)
         layout = await topics.complete(layout)
+        markers = Markers(cluster, layout.written_partitions)
+
+        async def fence(place: TopicPartition) -> Transactions:
+            name, group = settings.transactional_id(*place), settings.group_id
+            producer = Transactions(cluster, name, group, markers, settings.compression, layout.batch_bytes)
+            await producer.start()
+            return producer
+
         # A killed worker's open transaction is under the id of any one partition, and may hold up all others.
         for place in (place for stage in stages for place in layout.partitions(stage.topic)):
-            await Transactions(cluster, settings.transactional_id(*place)).start()
+            await fence(place)
         # Downstream first: were it cut short, no replayed record could reach state that is still there.
         for stage, own in reversed(chosen):
             for place in layout.partitions(stage.topic):
-                forgotten.update(await _Reset(cluster, settings, layout, stage, place, own, replay).run())
+                one = _Reset(cluster, settings, layout, stage, place, own, replay)
+                forgotten.update(await one.run(await fence(place)))
     return forgotten
 
 
@@ -77,10 +87,7 @@ class _Reset:
     chosen: Sequence[TrackerSettings]
     replay: bool
 
-    async def run(self) -> Counter[str]:
-        name = self.settings.transactional_id(*self.place)
-        transactions = Transactions(self.cluster, name, self.settings.compression, self.layout.batch_bytes)
-        await transactions.start()
+    async def run(self, transactions: Transactions) -> Counter[str]:
         stored, state_keys = await self._read_changelog(transactions)
         committed = await offsets.group_offsets(self.cluster, self.settings.group_id, [self.place])
         checkpoint = await self._next_checkpoint(stored, committed.get(self.place))
@@ -96,10 +103,12 @@ class _Reset:
                 outbox.alongside(self.settings.estimates_topic(tracker), self.place.partition, farewells)
                 outbox.alongside(self.settings.diagnostics_topic(tracker), self.place.partition, farewells)
         outbox.state(self.place.partition, _tombstones(state_keys), checkpoint)
-        group, offset = self.settings.group_id, notes.group_offset(checkpoint, self.stage)
-        await transactions.begin(outbox.writes, group)
-        await transactions.send_offsets(group, {self.place: offset}, Generation())
+        await transactions.begin(outbox.writes)
+        await transactions.send_offsets(
+            {self.place: notes.group_offset(checkpoint, self.stage)}, Generation()
+        )
         await transactions.end(commit=True)
+        await transactions.confirm()
         return forgotten
 
     async def _read_changelog(self, transactions: Transactions) -> tuple[Checkpoint | None, list[bytes]]:

@@ -1,0 +1,98 @@
+"""Finds the partitions in which a transaction is still open although its coordinator has finished it.
+
+Kafka 4.3 and 4.4 drop the marker of a partition that has no leader at that moment (KAFKA-20734). Its records
+then hold readers up, until the same id's next marker there gives them the outcome of another transaction.
+Older coordinators wait for the leader, and are not asked.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection
+
+from pipeline.kafka import errors
+from pipeline.kafka.cluster import Address, Cluster, Coordinator, TopicPartition, all_of
+from pipeline.kafka.errors import Busy, Passing, check
+from pipeline.kafka.protocol.transaction_state import (
+    DescribeProducersRequest,
+    DescribeProducersResponse,
+    DescribeTransactionRequest,
+    DescribeTransactionResponse,
+    Standing,
+)
+
+_Open = dict[TopicPartition, list[int]]  # The ids of the producers that have a transaction open.
+
+
+class Markers:
+    """`written` gives every partition that the group's transactions may have written to."""
+
+    def __init__(self, cluster: Cluster, written: Callable[[], Collection[TopicPartition]]) -> None:
+        self._cluster = cluster
+        self._written = written
+        self._looking = asyncio.Lock()
+        self._looked_at = 0.0
+        self._everywhere: _Open = {}
+
+    async def dropped(
+        self, name: str, commit: bool, among: Collection[TopicPartition] | None = None
+    ) -> list[TopicPartition]:
+        """Where the id lacks markers of this outcome. It waits for each partition to have a leader."""
+        last = await self._standing(name)
+        if not last or last.state == "Ongoing" or commit != (last.state == "CompleteCommit"):
+            return []
+        found = await (self._open_anywhere() if among is None else self._open_in(among))
+        places = [place for place, producers in found.items() if last.producer_id in producers]
+        return places if places and await self._standing(name) == last else []  # Else they are a later one's.
+
+    async def _standing(self, name: str) -> Standing | None:
+        def read(response: DescribeTransactionResponse | None) -> Standing | None:
+            if response is None or response.error_code == errors.UNKNOWN_TRANSACTIONAL_ID:
+                return None
+            check(response.error_code, f"describe the transaction of {name}")
+            if response.standing.state.startswith("Prepare"):
+                raise Busy(f"The last transaction of {name} has not ended yet.")
+            return response.standing
+
+        request = DescribeTransactionRequest(name)
+        return await self._cluster.ask(Coordinator.of_transactions(name), request, read)
+
+    async def _open_anywhere(self) -> _Open:
+        """All who are waiting share one look."""
+        asked_at = time.monotonic()
+        async with self._looking:
+            if self._looked_at <= asked_at:
+                began = time.monotonic()
+                self._everywhere, self._looked_at = await self._open_in(self._written()), began
+        return self._everywhere
+
+    async def _open_in(self, places: Collection[TopicPartition]) -> _Open:
+        found: _Open = {}
+
+        def read(response: DescribeProducersResponse) -> None:
+            for place, (code, producers) in response.partitions.items():
+                if code in (0, errors.NOT_AUTHORIZED_FOR_TOPIC):  # An output may be open to writing only.
+                    found[place] = producers
+
+        async def ask(address: Address, own: list[TopicPartition]) -> None:
+            with contextlib.suppress(Passing):
+                await self._cluster.ask(address, DescribeProducersRequest(own), read)
+
+        async def insist(place: TopicPartition) -> None:
+            def read_one(response: DescribeProducersResponse) -> None:
+                read(response)
+                if place not in found:
+                    check(response.partitions[place][0], f"list the open transactions of {place}")
+
+            await self._cluster.ask(place, DescribeProducersRequest([place]), read_one)
+
+        by_leader = defaultdict(list)
+        for place in places:
+            if leader := self._cluster.known_leader(place):
+                by_leader[leader].append(place)
+        await all_of(ask(*each) for each in by_leader.items())
+        for place in places:
+            if place not in found:
+                await insist(place)
+        return found
