@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain, pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pipeline.columns.strings import Strings, bounds_of, lengths_of
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -113,7 +114,7 @@ class Messages:
         if len(filled) < 2:
             return filled[0] if filled else cls()
         return cls(
-            list(chain.from_iterable(part.keys for part in filled)),
+            _chained([part.keys for part in filled]),
             np.concatenate([part.timestamps for part in filled]),
             b"".join(part.data for part in filled),
             bounds_of(np.concatenate([np.diff(part.bounds) for part in filled])),
@@ -139,23 +140,12 @@ class Messages:
             yield key, bytes(data[start : end - 1]) if end > start else None
 
 
-class Measured(list[bytes]):
-    """Byte strings that remember what several stages ask of them. Never change one."""
-
-    lengths: Integers
-
-    @cached_property
-    def joined(self) -> bytes:
-        return b"".join(self)
-
-
 def _chained(parts: Sequence[Sequence[bytes | None]]) -> Sequence[bytes | None]:
-    measured = [part for part in parts if isinstance(part, Measured)]
-    if len(measured) < len(parts):
-        return list(chain.from_iterable(parts))
-    whole = Measured(chain.from_iterable(measured))
-    whole.lengths = np.concatenate([part.lengths for part in measured])
-    return whole
+    filled = [part for part in parts if part]
+    packed = [part for part in filled if isinstance(part, Strings)]
+    return (
+        Strings.concatenate(packed) if 0 < len(packed) == len(filled) else list(chain.from_iterable(filled))
+    )
 
 
 def _chained_headers(parts: Sequence[Records] | Sequence[Messages]) -> list[bytes] | None:
@@ -164,22 +154,7 @@ def _chained_headers(parts: Sequence[Records] | Sequence[Messages]) -> list[byte
     return list(chain.from_iterable(part.headers or [NO_HEADERS] * len(part) for part in parts))
 
 
-def end_to_end(items: Sequence[bytes]) -> bytes:
-    return items.joined if isinstance(items, Measured) else b"".join(items)
-
-
-def lengths_of(items: Sequence[bytes | bytearray]) -> Integers:
-    if isinstance(items, Measured):
-        return items.lengths
-    return np.fromiter(map(len, items), np.int64, len(items))
-
-
-def bounds_of(lengths: Integers) -> Integers:
-    """Where pieces of these lengths begin when laid end to end, and where the last one ends."""
-    bounds = np.zeros(len(lengths) + 1, np.int64)
-    np.add.accumulate(lengths, out=bounds[1:], dtype=np.int64)
-    return bounds
-
-
 def pick(items: Sequence[T], positions: Integers) -> list[T]:
+    if isinstance(items, Strings):
+        return cast(list[T], list(items.take(positions)))
     return [items[position] for position in positions.tolist()]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.columns.records import Messages, Records
-from pipeline.columns.splice import splice
+from pipeline.columns.splice import number_tokens, splice
 from pipeline.engine.input.decoder import Decoder
 from pipeline.engine.input.observations import Observations
 from pipeline.engine.output.encoding import Source
@@ -40,7 +40,7 @@ class Engine:
 
     def warm_up(self) -> None:
         """Load the compiled code now, which the first batch would otherwise wait for."""
-        splice([b"\n"], 1)
+        splice([number_tokens(np.zeros(1))], 1)
         read_times(["1970-01-01"], {str})
         for actors in self._actors.values():
             table = Table(Core(actors.tracker, actors.tracker.size or 1))

@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pipeline.columns.records import bounds_of, lengths_of, pick
+from pipeline.columns.records import pick
+from pipeline.columns.strings import bounds_of, lengths_of
 from pipeline.formats import json
 from pipeline.formats.fields.picked import Wanted, picked_type
 from pipeline.formats.fields.rows import each_line, each_payload

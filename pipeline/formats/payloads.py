@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.columns.records import Measured, lengths_of, pick
+from pipeline.columns.records import pick
+from pipeline.columns.strings import lengths_of
 from pipeline.formats.fields.picked import Wanted
 from pipeline.formats.fields.rows import Mark, Parser, Rows, each_payload, refusing
 from pipeline.formats.json import too_large
@@ -70,9 +71,7 @@ class Payloads:
             lengths = np.array([-1 if payload is None else len(payload) for payload in payloads])
         fitting = ((lengths >= 0) & (lengths <= MAX_PAYLOAD_BYTES)).nonzero()[0]
         if len(fitting) == len(payloads):
-            measured = Measured(payloads)  # type: ignore[arg-type]
-            measured.lengths = lengths
-            return Rows.of(self._parse(measured, headers))
+            return Rows.of(self._parse(payloads, headers))
         documents: list[Any] = [
             too_large(length) if length > MAX_PAYLOAD_BYTES else Mark.TOMBSTONE for length in lengths.tolist()
         ]

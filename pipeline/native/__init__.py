@@ -89,3 +89,13 @@ def at(values: Floats, offset: int) -> Floats:
 def part(values: Floats, offset: int, length: int) -> Floats:
     """`at`, for so many values and no more. Only a checked run holds the code to that."""
     return values[offset : offset + length]  # type: ignore[index, return-value]
+
+
+def copy(target: NDArray[np.uint8], at: int, source: NDArray[np.uint8], start: int, length: int) -> None:
+    """Between contiguous arrays that do not overlap. Compiled, it is memcpy, which a loop is not."""
+    target[at : at + length] = source[start : start + length]
+
+
+def find(text: NDArray[np.uint8], byte: int, start: int) -> int:
+    """Where the byte next is in a contiguous array, or else its length. Compiled, it is memchr."""
+    return start + len(text[start:].tobytes().partition(bytes([byte]))[0])

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import event
+from numba.core import cgutils, event
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -116,6 +116,31 @@ def _lower_array(context: Any, builder: Any, signature: Any, given: Any) -> Any:
 def _lower_at(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     offset = context.cast(builder, given[1], signature.args[1], types.int64)
     return builder.gep(given[0], [offset], inbounds=True)
+
+
+type_callable(native.copy)(lambda _: lambda target, at, source, start, length: types.none)
+type_callable(native.find)(lambda _: lambda text, byte, start: types.int64)
+
+
+@lower_builtin(native.copy, types.Array, types.int64, types.Array, types.int64, types.int64)  # type: ignore[untyped-decorator]
+def _lower_copy(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    target, source = (
+        builder.gep(context.make_array(signature.args[n])(context, builder, given[n]).data, [given[n + 1]])
+        for n in (0, 2)
+    )
+    cgutils.raw_memcpy(builder, target, source, given[4], 1)
+    return context.get_dummy_value()
+
+
+@lower_builtin(native.find, types.Array, types.int64, types.int64)  # type: ignore[untyped-decorator]
+def _lower_find(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    text, word = context.make_array(signature.args[0])(context, builder, given[0]), ir.IntType(64)
+    kind = ir.FunctionType(text.data.type, [text.data.type, ir.IntType(32), word])
+    byte, left = builder.trunc(given[1], ir.IntType(32)), builder.sub(text.nitems, given[2])
+    memchr = cgutils.get_or_insert_function(builder.module, kind, "memchr")
+    found = builder.call(memchr, [builder.gep(text.data, [given[2]]), byte, left])
+    place = builder.sub(builder.ptrtoint(found, word), builder.ptrtoint(text.data, word))
+    return builder.select(cgutils.is_null(builder, found), text.nitems, place)
 
 
 class _StateType(types.Type):  # type: ignore[misc]

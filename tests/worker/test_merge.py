@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline.columns.records import Records
+from pipeline.columns.strings import Strings
 from pipeline.errors import RunError
 from pipeline.settings.kafka import KafkaSettings
 from pipeline.settings.topology import plan
@@ -12,7 +13,7 @@ from pipeline.worker.rekeying import chunks
 from pipeline.worker.rekeying.clock import Clock
 from pipeline.worker.rekeying.merge import Merge
 from pipeline.worker.rekeying.route import AHEAD_ROWS, Route
-from pipeline.worker.rekeying.rows import FACTS, OFFSET, PARTITION, SIZE, STAMP, TIME, WIDTH, Rows, texts
+from pipeline.worker.rekeying.rows import FACTS, OFFSET, PARTITION, SIZE, STAMP, TIME, WIDTH, Rows
 from pipeline.worker.rekeying.sink import Sink
 from pipeline.worker.rekeying.watermarks import Promises
 from pipeline.worker.state.checkpoint import BLANK, Progress
@@ -26,7 +27,7 @@ def rows_of(source, first, times, route):
     facts = np.ones((len(times), FACTS))
     facts[:, PARTITION], facts[:, OFFSET] = source, first + np.arange(len(times))
     facts[:, TIME], facts[:, STAMP] = times, route.stamp("t", times)
-    return Rows(facts, times, texts([b"key"] * len(times)))
+    return Rows(facts, times, Strings.of([b"key"] * len(times)))
 
 
 def promises(watermarks, passed):
@@ -130,11 +131,11 @@ def test_the_clock_is_the_median_of_the_last_nine_times():
 def test_chunks_keep_rows_of_different_widths_and_their_headers():
     facts = np.ones((3, FACTS))
     facts[:, SIZE] = facts[:, WIDTH] = [2, 1, 3]
-    rows = Rows(facts, np.arange(6.0), texts([b"\xff"] * 3), texts([b"a", b"", b"c"]))
+    rows = Rows(facts, np.arange(6.0), Strings.of([b"\xff"] * 3), Strings.of([b"a", b"", b"c"]))
     [(_, chunk)] = chunks.encode(rows, partitions=7, batch_bytes=10**6)
     back = chunks.decode(chunk)
     assert (back.facts.tolist(), back.numbers.tolist()) == (facts.tolist(), list(range(6)))
-    assert (back.keys.tolist(), back.headers.tolist()) == ([b"\xff"] * 3, [b"a", b"", b"c"])
+    assert (list(back.keys), list(back.headers)) == ([b"\xff"] * 3, [b"a", b"", b"c"])
 
 
 @pytest.mark.parametrize("value", [None, b"", b'{"value": 1}', b"\x02", b"\x02\x94\xc4\x00\xc4\x00\x90\xc0"])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.columns.records import Floats, Integers, Rejection, lengths_of
+from pipeline.columns.records import Floats, Integers, Rejection
+from pipeline.columns.strings import lengths_of
 from pipeline.limits import MAX_KEY_BYTES
 from pipeline.reasons import Reason, Rejected
 from pipeline.settings.tracker import TrackerSettings

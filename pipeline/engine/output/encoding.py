@@ -10,7 +10,8 @@ import numpy as np
 import orjson
 
 from pipeline.columns.records import Floats, Integers, Messages, Records, Rejection, pick
-from pipeline.columns.splice import Tokens, number_tokens, splice, text_tokens
+from pipeline.columns.splice import number_tokens, splice
+from pipeline.columns.strings import Strings
 from pipeline.engine.input.keys import ONE_STREAM, key_text
 from pipeline.limits import MAX_KEY_BYTES, MAX_QUOTED_PAYLOAD_BYTES
 from pipeline.settings.tracker import TrackerSettings
@@ -79,7 +80,7 @@ class Encoder:
 
     def estimates(self, block: Estimates, stamps: Integers | None = None) -> Messages:
         """The estimates of silent keys have no record to take their timestamps from, and need `stamps`."""
-        template: list[bytes | Tokens] = [b'{"tracker":%b,"key":' % orjson.dumps(self._tracker.name)]
+        template: list[bytes | Strings] = [b'{"tracker":%b,"key":' % orjson.dumps(self._tracker.name)]
         template += self._key_template(block.keys)
         template += [b',"k":', number_tokens(block.k), b',"time":', number_tokens(block.times)]
         for name in ("estimate", "lower", "upper", "step", "probes")[: 4 + self._tracker.gain.closed_loop]:
@@ -142,16 +143,16 @@ class Encoder:
     def _key_text(self, key: bytes | None) -> str | None:
         return None if key is None or (self._may_be_one_stream and key == ONE_STREAM) else key_text(key)
 
-    def _key_template(self, keys: list[bytes]) -> list[bytes | Tokens]:
-        tokens = text_tokens(keys)
+    def _key_template(self, keys: list[bytes]) -> list[bytes | Strings]:
+        tokens = Strings.of(keys).packed()
         if self._may_be_one_stream and not tokens.text:
             return [b"null"]
         if tokens.text.translate(None, _PLAIN) or (self._may_be_one_stream and not all(keys)):
             quoted = {key: orjson.dumps(self._key_text(key)) for key in set(keys)}
-            return [text_tokens(list(map(quoted.__getitem__, keys)))]
+            return [Strings.of(list(map(quoted.__getitem__, keys)))]
         return [b'"', tokens, b'"']
 
-    def _source_template(self, positions: Integers | None) -> list[bytes | Tokens]:
+    def _source_template(self, positions: Integers | None) -> list[bytes | Strings]:
         source, partition = self._source, self._source.partition
         if source.topic is None:
             return []

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.columns.records import Integers
-from pipeline.columns.splice import Bytes, cut, text_tokens, view
+from pipeline.columns.strings import Bytes, Strings, view
 from pipeline.native import compiled, helper
 
 Small = NDArray[np.int32]
@@ -33,9 +33,9 @@ class Index:
 
     def find(self, keys: Sequence[bytes]) -> Integers:
         """The row of each key, or -1."""
-        wanted = text_tokens(keys)
+        wanted = Strings.of(keys)
         stored = self._slots, view(self._text), self._starts, self._lengths
-        return _find(_SEED, *stored, view(wanted.text), wanted.starts, wanted.ends)
+        return _find(_SEED, *stored, view(wanted.text), wanted.starts, wanted.lengths)
 
     def add(self, keys: Sequence[bytes], rows: Integers) -> None:
         """Give keys that are not here yet these unused rows."""
@@ -43,8 +43,8 @@ class Index:
             self._starts.resize(needed + size // 32, refcheck=False)
             self._lengths.resize(needed + size // 32, refcheck=False)
             self._lengths[size:] = _EMPTY
-        new = text_tokens(keys)
-        self._starts[rows], self._lengths[rows] = new.starts + len(self._text), new.ends - new.starts
+        new = Strings.of(keys).packed()
+        self._starts[rows], self._lengths[rows] = new.starts + len(self._text), new.lengths
         self._text += new.text
         self._slots_used += len(rows)
         if 2 * self._slots_used > len(self._slots):
@@ -60,12 +60,15 @@ class Index:
         self._lengths[rows] = _EMPTY
         if self._text_wasted > len(self._text) // 2 + len(self._lengths):
             kept = self._rows()
-            packed = text_tokens(self.keys(kept))
+            packed = self._keys(kept).packed()
             self._text, self._starts[kept], self._text_wasted = bytearray(packed.text), packed.starts, 0
 
     def keys(self, rows: Integers, prefix: bytes = b"") -> list[bytes]:
-        keys = cut(view(self._text), self._starts[rows], self._lengths[rows].astype(np.int64))
-        return [prefix + key for key in keys] if prefix else keys
+        return [prefix + key for key in self._keys(rows)] if prefix else list(self._keys(rows))
+
+    def _keys(self, rows: Integers) -> Strings:
+        """They share the text, so they must not outlive a change."""
+        return Strings(self._text, self._starts[rows], self._lengths[rows].astype(np.int64))
 
     def _rows(self) -> Integers:
         return np.flatnonzero(self._lengths != _EMPTY)
@@ -97,14 +100,14 @@ def _find(
     lengths: Small,
     keys: Bytes,
     froms: Integers,
-    tos: Integers,
+    sizes: Integers,
 ) -> Integers:
     rows = np.empty(len(froms), np.int64)
     # Hashing first lets the processor overlap the cache misses of many keys in the second loop.
     for number in range(len(rows)):
-        rows[number] = _first_slot(seed, slots, keys, froms[number], tos[number])
+        rows[number] = _first_slot(seed, slots, keys, froms[number], froms[number] + sizes[number])
     for number in range(len(rows)):
-        slot, start, length = rows[number], froms[number], tos[number] - froms[number]
+        slot, start, length = rows[number], froms[number], sizes[number]
         while slots[slot] != _EMPTY:
             row = slots[slot]
             if lengths[row] == length and _same(text, starts[row], keys, start, length):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import orjson
 
-from pipeline.columns.records import NO_TIMESTAMP, Floats, Integers, Rejection, bounds_of, pick
+from pipeline.columns.records import NO_TIMESTAMP, Floats, Integers, Rejection, pick
+from pipeline.columns.strings import bounds_of
 from pipeline.engine.input.decoder import Decoder
 from pipeline.engine.input.observations import Block, Observations
 from pipeline.engine.output.encoding import Source

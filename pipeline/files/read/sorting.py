@@ -9,7 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from pipeline.columns.records import Floats, Integers, bounds_of, lengths_of
+from pipeline.columns.records import Floats, Integers
+from pipeline.columns.strings import bounds_of, lengths_of
 from pipeline.engine.input.observations import Observations
 from pipeline.errors import UsageError
 from pipeline.files.read.batch import Batch, Lazy, Part, Pile

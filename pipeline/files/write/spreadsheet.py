@@ -9,7 +9,8 @@ import orjson
 from pydantic import BaseModel
 
 from pipeline.columns.records import Floats, Messages
-from pipeline.columns.splice import Tokens, number_tokens, splice, text_tokens
+from pipeline.columns.splice import number_tokens, splice
+from pipeline.columns.strings import Strings
 from pipeline.engine.input.keys import key_text
 from pipeline.engine.output.encoding import Estimates
 from pipeline.errors import RunError
@@ -60,7 +61,7 @@ class EstimateTable:
 
     def _lines(self, tracker: str, block: Estimates) -> bytearray:
         cells = {key: cell(key_text(key)) for key in set(block.keys)}
-        columns: list[bytes | Tokens] = [cell(tracker), text_tokens(list(map(cells.__getitem__, block.keys)))]
+        columns: list[bytes | Strings] = [cell(tracker), Strings.of(list(map(cells.__getitem__, block.keys)))]
         columns += [number_tokens(block.k), number_tokens(block.times, null=b"")]
         probes = list(block.probes.swapaxes(0, 1))
         probes += [np.empty((0, 0))] * (self._probes - len(probes))
@@ -69,8 +70,8 @@ class EstimateTable:
         template = [piece for column in columns for piece in (column, self._delimiter)]
         return splice([*template[:-1], b"\n"], len(block.k))[0]
 
-    def _coordinates(self, series: Floats) -> list[bytes | Tokens]:
-        padding: list[bytes | Tokens] = [b""] * (self._dimension - series.shape[1])
+    def _coordinates(self, series: Floats) -> list[bytes | Strings]:
+        padding: list[bytes | Strings] = [b""] * (self._dimension - series.shape[1])
         return [*(number_tokens(column, null=b"") for column in series.T), *padding]
 
 

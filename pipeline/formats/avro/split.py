@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.columns.records import Integers, bounds_of, end_to_end, lengths_of
-from pipeline.columns.splice import Bytes
+from pipeline.columns.records import Integers
+from pipeline.columns.strings import Bytes, bounds_of, joined, lengths_of
 from pipeline.limits import MAX_NESTING
 from pipeline.native import compiled, helper
 
@@ -145,7 +145,7 @@ def _split(
 
 def split(nodes: Integers, columns: int, payloads: Sequence[bytes]) -> tuple[bytes, Integers]:
     """The columns of the good records, one after another, and each record's fault or 0."""
-    data, faults = np.frombuffer(end_to_end(payloads), np.uint8), np.empty(len(payloads), np.int64)
+    data, faults = np.frombuffer(joined(payloads), np.uint8), np.empty(len(payloads), np.int64)
     spans = np.empty((len(data) + 1, 3), np.int32)  # Each takes a byte, but one that is cut short.
     out = np.empty(len(data) + columns * (_LONGEST_NUMBER + 1), np.uint8)
     length = _split(nodes, columns, data, bounds_of(lengths_of(payloads)), spans, out, faults)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.columns.records import Floats, Integers
-from pipeline.columns.splice import Bytes
+from pipeline.columns.strings import Bytes
 from pipeline.native import compiled, helper
 
 _ZERO, _MINUS, _PLUS, _COLON, _POINT, _SPACE, _T, _Z = b"0-+:. TZ"

@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from pipeline.columns.records import Floats, bounds_of, lengths_of
+from pipeline.columns.records import Floats
+from pipeline.columns.strings import bounds_of, lengths_of
 from pipeline.epoch import LARGEST, UNITS, epoch_seconds
 from pipeline.formats.fields.iso_times import iso_seconds
 

@@ -14,8 +14,8 @@ from aiokafka import codec
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.memory_records import MemoryRecords
 
-from pipeline.columns.records import NO_HEADERS, Integers, Records, bounds_of, lengths_of
-from pipeline.columns.splice import Bytes, cut, view
+from pipeline.columns.records import NO_HEADERS, Integers, Records
+from pipeline.columns.strings import Bytes, Strings, bounds_of, lengths_of, view
 from pipeline.kafka.batches.header import (
     CHECKED_FROM,
     CODEC,
@@ -165,9 +165,11 @@ def _records(batches: list[_Batch], topic: str, partition: int, start: int, stop
     offsets, timestamps = base_offsets + found[0], base_times + found[1] * own_times
     wanted = slice(*np.searchsorted(offsets, (start, stop)))
     keys, values = _slices(data, found[2:4, wanted]), _slices(data, found[4:6, wanted])
+    if isinstance(keys, Strings):  # They go on to the outputs, and should not keep the values in memory.
+        keys = keys.packed()
     starts, ends = found[6:8, wanted]
     extras = (
-        cut(view(data), starts.copy(), ends - starts) if (ends - starts > len(NO_HEADERS)).any() else None
+        list(Strings(data, starts.copy(), ends - starts)) if (ends - starts > len(NO_HEADERS)).any() else None
     )
     return Records(keys, values, timestamps[wanted], offsets[wanted], topic, partition, extras)
 
@@ -177,7 +179,7 @@ def _slices(data: bytes, spans: Integers) -> Sequence[bytes | None]:
     lengths = spans[1] - spans[0]
     if (nulls := lengths < 0).all():
         return [None] * len(nulls)
-    pieces = cut(view(data), spans[0].copy(), np.maximum(lengths, 0))
+    pieces = Strings(data, spans[0].copy(), np.maximum(lengths, 0))
     if not nulls.any():
         return pieces
     return [None if null else piece for piece, null in zip(pieces, nulls.tolist(), strict=True)]

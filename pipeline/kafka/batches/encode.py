@@ -8,10 +8,10 @@ import google_crc32c
 import numpy as np
 from aiokafka import codec
 
-from pipeline.columns.records import Integers, Messages, bounds_of, end_to_end, lengths_of
-from pipeline.columns.splice import Bytes, view
+from pipeline.columns.records import Integers, Messages
+from pipeline.columns.strings import Bytes, bounds_of, joined, lengths_of, view
 from pipeline.kafka.batches.header import CHECKED_FROM, HEADER, LENGTH_END, TRANSACTIONAL, Header
-from pipeline.native import compiled, helper
+from pipeline.native import compiled, copy, helper
 
 # A record's six varints and its attributes, at their longest.
 _MAX_OVERHEAD = 5 + 1 + 10 + 5 + 5 + 5 + 1
@@ -104,7 +104,7 @@ def _pack(keys: Sequence[bytes | None]) -> tuple[Bytes, Integers, np.typing.NDAr
     """The keys end to end, their bounds, and which are None."""
     keyless = np.zeros(len(keys), bool)
     try:
-        return view(end_to_end(keys)), bounds_of(lengths_of(keys)), keyless  # type: ignore[arg-type]
+        return view(joined(keys)), bounds_of(lengths_of(keys)), keyless  # type: ignore[arg-type]
     except TypeError:
         keyless[:] = [key is None for key in keys]
         return (*_pack([key or b"" for key in keys])[:2], keyless)
@@ -137,8 +137,7 @@ def _put(target: Bytes, at: int, number: int) -> int:
 def _put_bytes(target: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
     """A length of -1 is a null."""
     at = _put(target, at, length)
-    for step in range(length):
-        target[np.uint64(at + step)] = source[np.uint64(start + step)]
+    copy(target, at, source, start, max(length, 0))
     return at + max(length, 0)
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pipeline.columns import headers
-from pipeline.columns.records import Integers, Messages, Records, bounds_of, pick
+from pipeline.columns.records import Integers, Messages, Records, pick
+from pipeline.columns.strings import bounds_of
 from pipeline.engine.input.decoder import Decoder
 from pipeline.engine.input.observations import Observations
 from pipeline.engine.output.encoding import Encoder, Source, in_order
@@ -98,6 +99,7 @@ class Input:
         if any(len(block.positions) for block in seen.blocks):
             topic, now = self._stage.rekeyed[tracker.name], int(time.time() * 1000)
             rows = Rows.of(seen, source, np.concatenate(stamps))
+            work.routed += len(rows)
             for partition, chunk in chunks.encode(rows, layout.count(topic), layout.batch_bytes(topic)):
                 work.outbox.add(topic, partition, Messages.pack([tracker.name.encode()], [chunk], [now]))
 

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-_LEAST_BYTES, _MOST_BYTES = 1 << 20, 32 << 20
+_LEAST_BYTES, _MOST_BYTES = 1 << 20, 30 << 20  # glibc reuses no buffer of 32 MB or more.
 _LEAST_RECORDS, _MOST_RECORDS = 500, 400_000  # Compressed records can be very many for their bytes.
 _RECORDS_A_PARTITION = 100  # Each costs a checkpoint and its keys' whole state, so less is not worth taking.
+# Re-keyed rows become ready in lumps. A round overlaps the commit before it best if the two are alike.
+_EVEN_ROWS = 80_000
 _GROWTH = 4.0
 _OUTPUT_BYTES = 64 << 20  # At most two rounds are in hand.
 _STATE_BYTES = 16 << 20  # Of that. A worker that writes so much has many keys, and needs the memory for them.
@@ -47,6 +49,10 @@ class Pace:
 
     def records(self, partitions: int) -> int:
         return max(self._records, _LEAST_RECORDS + _RECORDS_A_PARTITION * partitions)
+
+    def rows(self, partitions: int, routed: int) -> int:
+        """How many re-keyed rows a round may apply, given how many it has sent on."""
+        return min(2 * self.records(partitions), max(_EVEN_ROWS, routed + routed // 4))
 
     def note(self, load: Load) -> None:
         room = min(

@@ -85,7 +85,8 @@ class Pump:
         self._choose_wait(runs, active=bool(works or moved))
         if works:
             load.compute_seconds = time.monotonic() - started
-            self._rest_until = started + self._pace.interval
+            waiting = any(not run.reader.caught_up for run in self._intake.paused)
+            self._rest_until = started + (0 if waiting else self._pace.interval)
             await asyncio.shield(self._committing)
             self._committing = asyncio.create_task(self._commit(works, load))
 
@@ -106,9 +107,8 @@ class Pump:
         works = await self._work_out(self._input_jobs(runs, batches), positions)
         self._sources.note_routed()
         sinks = [run for run in runs if run.sink and run.live]
-        rekeyed = Rekeyed(
-            self._context.settings, self._context.layout, sinks, 2 * self._pace.records(len(runs))
-        )
+        rows = self._pace.rows(len(runs), sum(work.routed for work in works))
+        rekeyed = Rekeyed(self._context.settings, self._context.layout, sinks, rows)
         works += await self._work_out(self._sink_jobs(rekeyed, sinks, batches), positions)
         for run in sinks:
             assert run.sink

@@ -22,6 +22,7 @@ class Work:
     observations: Counter[tuple[str, str]] = field(default_factory=Counter)
     dead_letters: Counter[tuple[str, str]] = field(default_factory=Counter)
     late: Counter[str] = field(default_factory=Counter)
+    routed: int = 0
     unquoted: list[Unquoted] = field(default_factory=list)
 
     @property

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pipeline.columns.records import NO_HEADERS, Floats, Integers, bounds_of
+from pipeline.columns.records import NO_HEADERS, Floats, Integers, pick
+from pipeline.columns.strings import Strings, bounds_of
 from pipeline.engine.input.observations import Block, Observations, check_size
 from pipeline.engine.output.encoding import Source
 from pipeline.reasons import Reason, Rejected
@@ -17,29 +17,28 @@ from pipeline.settings.tracker import TrackerSettings
 # The columns of `Rows.facts`. The first three are the source record's, and a row is merged by its STAMP.
 PARTITION, OFFSET, TIMESTAMP, TIME, STAMP, SIZE, WIDTH = range(FACTS := 7)
 
-Texts = NDArray[np.object_]
-
 
 @dataclass(frozen=True)
 class Rows:
     facts: Floats
     numbers: Floats
     """Each row's WIDTH numbers, end to end."""
-    keys: Texts
-    headers: Texts | None = None
+    keys: Strings
+    headers: Strings | None = None
 
     @classmethod
     def of(cls, seen: Observations, source: Source, stamps: Floats) -> "Rows":
         """The observations among a batch's positions, of which there must be some."""
-        keys, headers = texts(seen.keys), texts(source.headers) if source.headers else None
+        headers = Strings.of(source.headers) if source.headers else None
         parts = []
         for size, at, numbers in seen.blocks:
             facts = np.empty((len(at), FACTS))
-            facts[:, PARTITION] = np.broadcast_to(source.partition, len(keys))[at]
+            facts[:, PARTITION] = np.broadcast_to(source.partition, len(seen.keys))[at]
             facts[:, OFFSET], facts[:, TIMESTAMP] = source.offsets[at], source.timestamps[at]
             facts[:, TIME], facts[:, STAMP] = seen.times[at], stamps[at]
             facts[:, SIZE], facts[:, WIDTH] = size, numbers.shape[1]
-            parts.append(cls(facts, numbers.ravel(), keys[at], None if headers is None else headers[at]))
+            keys = cast(Sequence[bytes], seen.keys if len(at) == len(seen.keys) else pick(seen.keys, at))
+            parts.append(cls(facts, numbers.ravel(), Strings.of(keys), headers and headers.take(at)))
         if len(parts) == 1:
             return parts[0]
         return cls.concatenate(parts).take(np.argsort(np.concatenate([b.positions for b in seen.blocks])))
@@ -50,12 +49,11 @@ class Rows:
             return parts[0]
         headers = None
         if any(part.headers is not None for part in parts):
-            each = [texts([NO_HEADERS] * len(p)) if p.headers is None else p.headers for p in parts]
-            headers = np.concatenate(each)
+            headers = Strings.concatenate([p.headers or Strings.of([NO_HEADERS] * len(p)) for p in parts])
         return cls(
             np.concatenate([part.facts for part in parts]),
             np.concatenate([part.numbers for part in parts]),
-            np.concatenate([part.keys for part in parts]),
+            Strings.concatenate([part.keys for part in parts]),
             headers,
         )
 
@@ -77,17 +75,17 @@ class Rows:
             widths = self.bounds[rows + 1] - self.bounds[rows]
             ends = bounds_of(widths)
             numbers = self.numbers[np.repeat(self.bounds[rows] - ends[:-1], widths) + np.arange(ends[-1])]
-        headers = None if self.headers is None else self.headers[rows]
-        return Rows(self.facts.take(rows, axis=0), numbers, self.keys[rows], headers)
+        headers = self.headers and self.headers.take(rows)
+        return Rows(self.facts.take(rows, axis=0), numbers, self.keys.take(rows), headers)
 
     def source(self, topic: str) -> Source:
         """Its payloads are a list of None, to be filled in for the rows that become dead letters."""
         partitions, offsets, timestamps = self.facts[:, :TIME].T.astype(np.int64, order="C")
-        headers = None if self.headers is None else self.headers.tolist()
+        headers = list(self.headers) if self.headers else None
         return Source([None] * len(self), timestamps, offsets, topic, partitions, headers)
 
     def observations(self, tracker: TrackerSettings) -> Observations:
-        seen = Observations(self.keys.tolist(), self.facts[:, TIME].copy())
+        seen = Observations(self.keys.packed(), self.facts[:, TIME].copy())
         shapes = self.column(WIDTH) << 32 | self.column(SIZE)
         alike = not np.count_nonzero(shapes != shapes[:1])
         for shape in (shapes[:1] if alike else np.unique(shapes)).tolist():
@@ -104,10 +102,6 @@ class Rows:
                     Block(size, at, np.require(numbers.reshape(-1, width), None, ["C", "A", "W"]))
                 )
         return seen
-
-
-def texts(items: Sequence[Any]) -> Texts:
-    return np.fromiter(items, object, len(items))
 
 
 def _check_shape(tracker: TrackerSettings, size: int, width: int) -> None:
