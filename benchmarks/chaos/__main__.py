@@ -22,6 +22,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=1, help="the first seed (default: %(default)s)")
     parser.add_argument("--runs", type=int, default=1, help="how many seeds, a few minutes each")
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
+    parser.add_argument(
+        "--broker-kills", type=int, metavar="N", help="in each run, only kill a broker, so many times"
+    )
     parser.add_argument("--broken", choices=["double", "lose"], help="use a worker that lacks exactly-once")
     parser.add_argument(
         "--release",
@@ -29,8 +32,8 @@ def _arguments() -> argparse.Namespace:
         help="the commit that even seeds upgrade from (default: %(default)s)",
     )
     arguments = parser.parse_args()
-    if arguments.runs < 1:
-        parser.error("--runs must be at least 1")
+    if arguments.runs < 1 or (arguments.broker_kills is not None and arguments.broker_kills < 1):
+        parser.error("--runs and --broker-kills must be at least 1")
     return arguments
 
 
@@ -48,6 +51,8 @@ def main() -> None:
     arguments = _arguments()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     shape = Shape(launcher=broken(arguments.broken)) if arguments.broken else Shape()
+    if kills := arguments.broker_kills:
+        shape = replace(shape, workers=2, worker_faults=0, broker_faults=kills, only_broker_kills=True)
     folder = Path(tempfile.mkdtemp(prefix="driftline-chaos-"))
     print(f"Logs go to {folder}, and are deleted if all is well.", file=sys.stderr)
     results = []
@@ -56,7 +61,7 @@ def main() -> None:
             print("| seed | faults | observations | read amid faults | estimates | seconds | problems |")
             print("|--:|--:|--:|--:|--:|--:|---|")
             for seed in range(arguments.seed, arguments.seed + arguments.runs):
-                own = shape if seed % 2 else replace(shape, old=release.launcher(arguments.release))
+                own = shape if seed % 2 or kills else replace(shape, old=release.launcher(arguments.release))
                 results.append(Run(cluster.brokers, seed, own, folder / f"seed-{seed}").play())
                 _print_row(seed, results[-1])
     except KafkaUnavailable as error:
@@ -64,6 +69,10 @@ def main() -> None:
     faults = sum((result.faults for result in results), Counter[str]())
     print(f"\n{faults.total()} faults: {_list(faults)}.")
     print(f"{sum(result.estimates for result in results):,} estimates were compared.")
+    logs = (log.read_bytes() for log in folder.rglob("worker.log"))
+    print(
+        f"{sum(log.count(b'wrote markers') for log in logs)} transactions had their dropped markers written."
+    )
     if failed := sum(bool(result.problems) for result in results):
         sys.exit(f"{failed} of {len(results)} runs had problems. See {folder}.")
     shutil.rmtree(folder)

@@ -24,9 +24,9 @@ def worker_faults(seed: int, workers: int, count: int) -> list[Fault]:
     return [fault._replace(old=n < count / 5 or dice.random() < 0.25) for n, fault in enumerate(faults)]
 
 
-def broker_faults(seed: int, brokers: int, count: int) -> list[Fault]:
+def broker_faults(seed: int, brokers: int, count: int, only_kills: bool = False) -> list[Fault]:
     kinds = ("kill" if seed % 4 else "stop", "freeze")  # A restart is most of a run's time, so there is one.
-    return _draw(random.Random(f"brokers {seed}"), kinds, brokers, count)
+    return _draw(random.Random(f"brokers {seed}"), ["kill"] if only_kills else kinds, brokers, count)
 
 
 def _draw(dice: random.Random, kinds: Sequence[str], victims: int, count: int) -> list[Fault]:

@@ -24,6 +24,7 @@ class Shape:
     workers: int = 5
     worker_faults: int = 98
     broker_faults: int = 2
+    only_broker_kills: bool = False
     per_second: int = 300
     launcher: Sequence[str] = DRIFTLINE
     old: Sequence[str] = ()  # The launcher of a release to begin with, and to upgrade from on the way.
@@ -128,7 +129,8 @@ class Run:
                 self._faults.update(done)
 
     def _break_brokers(self) -> None:
-        for fault in plan.broker_faults(self._seed, len(self._brokers), self._shape.broker_faults):
+        count, only_kills = self._shape.broker_faults, self._shape.only_broker_kills
+        for fault in plan.broker_faults(self._seed, len(self._brokers), count, only_kills):
             if not self._over.is_set():
                 break_broker(self._brokers[fault.victim], fault, self._kafka, self._note)
                 self._faults[f"broker {fault.kind}"] += 1

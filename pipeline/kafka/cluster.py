@@ -91,7 +91,7 @@ class Cluster:
         gets one attempt, since only the caller knows where else to turn.
         """
         if destination is None or isinstance(destination, TopicPartition | Coordinator):
-            return await self._persist(lambda: self._attempt(destination, request, read, seconds), repeatable)
+            return await self.persist(lambda: self.attempt(destination, request, read, seconds), repeatable)
         return read(await self._pool.send(destination, request, seconds))
 
     async def ask_controller(self, request: Any, read: Callable[[Any], T]) -> T:
@@ -101,15 +101,15 @@ class Cluster:
             address = self._routes.controller or self._any_broker()
             return await self.ask(address, request, read, seconds=2 * REQUEST_SECONDS)
 
-        return await self._persist(attempt)
+        return await self.persist(attempt)
 
     async def topics(self, names: Iterable[str] | None) -> dict[str, Topic]:
         """Those of the topics that exist; all for None. Asking never creates one, and renews their routes."""
         wanted = None if names is None else sorted(names)
-        return await self._persist(lambda: self._look_up(wanted))
+        return await self.persist(lambda: self._look_up(wanted))
 
     async def leader(self, place: TopicPartition) -> Address:
-        return await self._persist(lambda: self._find(place))
+        return await self.persist(lambda: self._find(place))
 
     def known_leader(self, place: TopicPartition) -> Address | None:
         """As last heard, so it may be out of date."""
@@ -126,7 +126,8 @@ class Cluster:
         else:
             self._coordinators.pop(destination, None)
 
-    async def _persist(self, attempt: Callable[[], Awaitable[T]], repeatable: bool = True) -> T:
+    async def persist(self, attempt: Callable[[], Awaitable[T]], repeatable: bool = True) -> T:
+        """Repeat it, for a while, when it fails for a passing reason."""
         deadline = time.monotonic() - self.throttled_seconds + self._retry_seconds
         pause = 0.002
         while True:
@@ -139,13 +140,14 @@ class Cluster:
             await asyncio.sleep(pause * random.uniform(0.8, 1.2))
             pause = min(1.5 * pause, 1.0)
 
-    async def _attempt(
+    async def attempt(
         self,
         destination: TopicPartition | Coordinator | None,
         request: Any,
         read: Callable[[Any], T],
-        seconds: float,
+        seconds: float = REQUEST_SECONDS,
     ) -> T:
+        """As `ask`, but only once."""
         address = await self._find(destination) if destination else self._any_broker()
         try:
             return read(await self._pool.send(address, request, seconds))
@@ -162,7 +164,7 @@ class Cluster:
                 return self._routes.leader(destination) or await self._find_leader(destination)
             if destination not in self._coordinators:
                 request = FindCoordinatorRequest(destination.key, destination.kind)
-                self._coordinators[destination] = await self._attempt(
+                self._coordinators[destination] = await self.attempt(
                     None, request, lambda response: _coordinator(response, destination), _LOOKUP_SECONDS
                 )
             return self._coordinators[destination]

@@ -11,6 +11,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
+import structlog
+
 from pipeline.kafka import errors
 from pipeline.kafka.cluster import Address, Cluster, Coordinator, TopicPartition, all_of
 from pipeline.kafka.errors import Busy, Passing, check
@@ -21,6 +23,8 @@ from pipeline.kafka.protocol.transaction_state import (
     DescribeTransactionResponse,
     Standing,
 )
+
+log = structlog.get_logger()
 
 _Open = dict[TopicPartition, list[int]]  # The ids of the producers that have a transaction open.
 
@@ -33,20 +37,23 @@ class Markers:
         self._written = written
         self._looking = asyncio.Lock()
         self._looked_at = 0.0
-        self._everywhere: _Open = {}
+        self._everywhere: _Open | str = {}  # Or why they could not be found.
+        self._unreadable: set[str] = set()
 
     async def dropped(
-        self, name: str, commit: bool, among: Collection[TopicPartition] | None = None
+        self, name: str, among: Collection[TopicPartition] | None = None
     ) -> list[TopicPartition]:
-        """Where the id lacks markers of this outcome. It waits for each partition to have a leader."""
-        last = await self._standing(name)
-        if not last or last.state == "Ongoing" or commit != (last.state == "CompleteCommit"):
+        """Where the id's ended transactions lack markers. It waits for each partition to have a leader."""
+        last = await self.standing(name)
+        if not last or last.state == "Ongoing":
             return []
         found = await (self._open_anywhere() if among is None else self._open_in(among))
         places = [place for place, producers in found.items() if last.producer_id in producers]
-        return places if places and await self._standing(name) == last else []  # Else they are a later one's.
+        return places if places and await self.standing(name) == last else []  # Else they are a later one's.
 
-    async def _standing(self, name: str) -> Standing | None:
+    async def standing(self, name: str) -> Standing | None:
+        """It waits while a transaction is ending. None for a new id, and before Kafka 4.3."""
+
         def read(response: DescribeTransactionResponse | None) -> Standing | None:
             if response is None or response.error_code == errors.UNKNOWN_TRANSACTIONAL_ID:
                 return None
@@ -59,12 +66,17 @@ class Markers:
         return await self._cluster.ask(Coordinator.of_transactions(name), request, read)
 
     async def _open_anywhere(self) -> _Open:
-        """All who are waiting share one look."""
+        """All who are waiting share one look, and its failure."""
         asked_at = time.monotonic()
         async with self._looking:
             if self._looked_at <= asked_at:
                 began = time.monotonic()
-                self._everywhere, self._looked_at = await self._open_in(self._written()), began
+                try:
+                    self._everywhere, self._looked_at = await self._open_in(self._written()), began
+                except errors.Interrupted as failure:
+                    self._everywhere, self._looked_at = str(failure), time.monotonic()
+        if isinstance(self._everywhere, str):
+            raise errors.Interrupted(self._everywhere)
         return self._everywhere
 
     async def _open_in(self, places: Collection[TopicPartition]) -> _Open:
@@ -74,6 +86,9 @@ class Markers:
             for place, (code, producers) in response.partitions.items():
                 if code in (0, errors.NOT_AUTHORIZED_FOR_TOPIC):  # An output may be open to writing only.
                     found[place] = producers
+                    if code and place.topic not in self._unreadable:
+                        self._unreadable.add(place.topic)
+                        log.warning("cannot check for dropped markers: grant Read", topic=place.topic)
 
         async def ask(address: Address, own: list[TopicPartition]) -> None:
             with contextlib.suppress(Passing):

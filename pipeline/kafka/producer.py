@@ -48,13 +48,7 @@ class Producer:
 
     async def start(self) -> None:
         """With a transactional id, this fences its earlier holders and waits out their last transaction."""
-
-        def read(response: Any) -> tuple[int, int]:
-            check(response.error_code, f"start the producer {self._transactional_id or ''}".rstrip())
-            return response.producer_id, response.producer_epoch
-
-        request = InitProducerIdRequest(self._transactional_id, TRANSACTION_TIMEOUT_MS)
-        self._identity = await self._cluster.ask(self._coordinator, request, read)
+        await self._cluster.persist(lambda: self._identify(TRANSACTION_TIMEOUT_MS))
 
     async def write(self, writes: Writes) -> Ends:
         """Return the offset after each partition's last record. Batches are encoded as they are sent."""
@@ -67,6 +61,14 @@ class Producer:
         ends: Ends = {}
         await all_of(self._drain(leader, places, writes, ends) for leader, places in by_leader.items())
         return ends
+
+    async def _identify(self, timeout_ms: int) -> None:
+        def read(response: Any) -> tuple[int, int]:
+            check(response.error_code, f"start the producer {self._transactional_id or ''}".rstrip())
+            return response.producer_id, response.producer_epoch
+
+        request = InitProducerIdRequest(self._transactional_id, timeout_ms)
+        self._identity = await self._cluster.attempt(self._coordinator, request, read)
 
     async def _drain(self, leader: Address, places: list[TopicPartition], writes: Writes, ends: Ends) -> None:
         size = sum(len(part.data) for place in places for part in writes[place])

@@ -11,15 +11,18 @@ from pipeline.columns.records import Messages
 from pipeline.errors import RunError
 from pipeline.kafka import errors
 from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition, all_of, by_topic
-from pipeline.kafka.errors import Interrupted, Passing, check
+from pipeline.kafka.errors import Busy, Interrupted, Passing, check
 from pipeline.kafka.markers import Markers
 from pipeline.kafka.offsets import Ends
-from pipeline.kafka.producer import Producer, Writes
+from pipeline.kafka.producer import TRANSACTION_TIMEOUT_MS, Producer, Writes
 from pipeline.kafka.protocol.group_offsets import Committed, TxnOffsetCommitRequest
 
 log = structlog.get_logger()
 
 _STALE = (errors.ILLEGAL_GENERATION, errors.UNKNOWN_MEMBER, errors.REBALANCE_IN_PROGRESS)
+# A new producer erases the last one's outcome, but the coordinator keeps its timeout. So this one tells any
+# successor that whatever the id has open was committed. Such a producer writes no records.
+_MENDING_TIMEOUT_MS = TRANSACTION_TIMEOUT_MS - 1
 
 
 class Generation(NamedTuple):
@@ -50,15 +53,13 @@ class Transactions(Producer):
         self._group = group
         self._markers = markers
         self._enlisted: list[TopicPartition] = []
-        self._committed = False
 
     async def start(self) -> None:
         """It also writes the markers that a broker has dropped from the id's last transaction."""
-        committed = await self._markers.dropped(self._name, commit=True)  # Starting erases that outcome.
-        await super().start()
-        await self._mend(committed, commit=True)
-        if self._identity[1]:  # Else the id is new.
-            await self._mend(await self._markers.dropped(self._name, commit=False), commit=False)
+        while committed := await self._cluster.persist(self._take_over):
+            await self._mend(committed, commit=True)
+        if self._identity[1] and (aborted := await self._markers.dropped(self._name)):  # Epoch 0 has no past.
+            await self._mend(aborted, commit=False)
 
     async def true_ends(self, places: Collection[TopicPartition]) -> Ends:
         """Offsets past every record committed so far, found by writing a record to each and aborting it.
@@ -90,7 +91,6 @@ class Transactions(Producer):
         await self._cluster.ask(Coordinator.of_group(self._group), request, read)
 
     async def end(self, commit: bool) -> None:
-        self._committed = commit
         # Were a lost request repeated, it could still arrive later and end the next transaction halfway.
         await self._cluster.ask(
             self._coordinator,
@@ -101,7 +101,7 @@ class Transactions(Producer):
 
     async def confirm(self) -> None:
         """Wait until the outcome has reached every partition. If this raises, only a new start may go on."""
-        if places := await self._markers.dropped(self._name, self._committed, self._enlisted):
+        if places := await self._markers.dropped(self._name, self._enlisted):
             raise Interrupted(f"The broker has left the last transaction open in {places[0]}.")
 
     async def abandon(self) -> None:
@@ -109,15 +109,28 @@ class Transactions(Producer):
         with contextlib.suppress(RunError):
             await self.end(commit=False)
 
+    async def _take_over(self) -> list[TopicPartition]:
+        """One attempt, since the last holder may commit between two. Returns where a commit lacks markers."""
+        committed: list[TopicPartition] = []
+        last = await self._markers.standing(self._name)
+        if last and (last.state == "CompleteCommit" or last.timeout_ms == _MENDING_TIMEOUT_MS):
+            if last.state == "Ongoing":
+                self._identity = last.producer_id, last.epoch
+                await self.end(commit=True)
+            committed = await self._markers.dropped(self._name)
+            if await self._markers.standing(self._name) != last:
+                raise Busy(f"{self._name} is still in use.")
+        await self._identify(_MENDING_TIMEOUT_MS if committed else TRANSACTION_TIMEOUT_MS)
+        return committed
+
     async def _mend(self, places: Collection[TopicPartition], commit: bool) -> None:
         """An empty transaction's markers end whatever this id has open."""
-        if places:
-            await self._enlist(places)
-            await self._enlist_group()
-            await self.end(commit)
-            await self.confirm()
-            outcome = "commit" if commit else "abort"
-            log.warning("wrote markers that the broker had dropped", outcome=outcome, partitions=len(places))
+        await self._enlist(places)
+        await self._enlist_group()
+        await self.end(commit)
+        await self.confirm()
+        outcome = "commit" if commit else "abort"
+        log.warning("wrote markers that the broker had dropped", outcome=outcome, partitions=len(places))
 
     async def _write_or_abort(self, writes: Writes) -> Ends:
         try:

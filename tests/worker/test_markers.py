@@ -55,10 +55,18 @@ def test_dropped_markers_lose_and_double_nothing(tmp_path, start_worker):
         committer.kill()
         fragile.start()
 
+        services[1].session_ms = 3000
         services[0].assert_exact(records[:100])
         assert events(survivor, "wrote markers that the broker had dropped")
         for service in services[1:]:
             assert wait_until(lambda s=service: client.end_offsets(s.output(), stable=True)) == {0: 0}
+        # The committer's successors die too: one as it begins to mend, and one just before the end.
+        for request in ("AddPartitionsToTxnRequest", "EndTxnRequest"):
+            assert (
+                start_worker(services[1].settings, launcher=launcher("SIGKILL", "before", request)).wait()
+                == -9
+            )
+            assert client.end_offsets(services[1].output(), stable=True) == {0: 0}
         for service in services:
             service.feed(records[100:])
         for service in services[1:]:

@@ -8,7 +8,7 @@ from operator import is_
 import numpy as np
 import orjson
 
-from pipeline.columns.records import Floats, Integers
+from pipeline.columns.records import Floats, Integers, pick
 from pipeline.engine.input.keys import ONE_STREAM, check_key, join_key
 from pipeline.engine.input.numbers import NumberReader, cell_at
 from pipeline.engine.input.observations import Block, Observations, unusable_keys
@@ -113,7 +113,7 @@ class Reader:
         """Each row's key, and the rows whose key is unusable."""
         keys: Sequence[bytes | None]
         if self.keyed_by_record:
-            keys = record_keys if rows.origins is None else [record_keys[at] for at in rows.origins.tolist()]
+            keys = record_keys if rows.origins is None else pick(record_keys, rows.origins)
             return keys, unusable_keys(keys)
         columns = [self._scope.column(rows, path) for path in self.tracker.key]
         if self.tracker.single:

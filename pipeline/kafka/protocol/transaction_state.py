@@ -66,6 +66,7 @@ class Standing(NamedTuple):
     producer_id: int
     epoch: int
     started_at: int
+    timeout_ms: int
 
 
 @dataclass
@@ -111,7 +112,11 @@ class DescribeProducersRequest:
 def _standing(values: Values) -> DescribeTransactionResponse:
     [one] = values["transaction_states"]
     standing = Standing(
-        one["transaction_state"], one["producer_id"], one["producer_epoch"], one["transaction_start_time_ms"]
+        state=one["transaction_state"],
+        producer_id=one["producer_id"],
+        epoch=one["producer_epoch"],
+        started_at=one["transaction_start_time_ms"],
+        timeout_ms=one["transaction_timeout_ms"],
     )
     return DescribeTransactionResponse(values["throttle_time_ms"], one["error_code"], standing)
 

@@ -72,11 +72,12 @@ class Committer:
                 _drop(works, error)
                 anchor.end()
                 break
-            self._account(works, ends, time.monotonic() - started)
             try:
                 await transactions.confirm()
             except Exception as error:
                 anchor.end(error)
+                anchor.status.restored = False  # So that nobody takes the worker for caught up meanwhile.
+            self._account(works, ends, time.monotonic() - started)
             return works
         return []
 

@@ -26,6 +26,7 @@ class Load:
     records: int = 0
     fetched_bytes: int = 0
     cut_short: bool = False  # Not all that was fetched could be taken.
+    backed_up: bool = False  # Not all re-keyed rows that were ready could be applied.
     written_bytes: int = 0
     state_bytes: int = 0
     compute_seconds: float = 0.0
@@ -40,6 +41,7 @@ class Pace:
         self._records = 0
         self._fixed = None if commit_interval_ms is None else commit_interval_ms / 1000
         self._busy = 0.0
+        self._backed_up = 0  # Rounds in a row.
 
     @property
     def interval(self) -> float:
@@ -52,7 +54,8 @@ class Pace:
 
     def rows(self, partitions: int, routed: int) -> int:
         """How many re-keyed rows a round may apply, given how many it has sent on."""
-        return min(2 * self.records(partitions), max(_EVEN_ROWS, routed + routed // 4))
+        even = _EVEN_ROWS * max(1, self._backed_up - 1)  # A lump is gone in two rounds. More is a backlog.
+        return min(2 * self.records(partitions), max(even, routed + routed // 4))
 
     def note(self, load: Load) -> None:
         room = min(
@@ -65,4 +68,5 @@ class Pace:
         self._records = int(min(_MOST_RECORDS, load.records * room))
         wanted = load.fetched_bytes * (min(1.0, room) if load.cut_short else room)
         self.bytes = int(min(_MOST_BYTES, max(_LEAST_BYTES, wanted)))
+        self._backed_up = self._backed_up + 1 if load.backed_up else 0
         self._busy += (load.compute_seconds + load.commit_seconds - self._busy) / 4

@@ -78,7 +78,8 @@ class Pump:
         moved = [run for run in batches if run.reader.position > positions[run][0]]
         self._behind = any(not run.reader.caught_up for run in moved)
         works = await self._process(runs, batches, positions, load)
-        self._behind |= any(run.sink.backed_up for run in runs if run.sink and run.live)
+        load.backed_up = any(run.sink.backed_up for run in runs if run.sink and run.live)
+        self._behind |= load.backed_up
         for run in [*batches, *self._intake.paused]:
             if run.live and not run.replica.uncommitted and (run.reader.caught_up or run not in batches):
                 run.status.note_progress()

@@ -10,7 +10,7 @@ from pipeline.columns.records import Messages
 from pipeline.engine.state.stored import parse_key, tracker_of
 from pipeline.errors import RunError, UsageError
 from pipeline.kafka import admin, offsets
-from pipeline.kafka.cluster import Cluster, TopicPartition
+from pipeline.kafka.cluster import Cluster, TopicPartition, all_of
 from pipeline.kafka.markers import Markers
 from pipeline.kafka.protocol.group_offsets import Committed
 from pipeline.kafka.reader import Reader
@@ -48,22 +48,23 @@ async def reset(
             if stored > count or (stored < count and any(tracker not in own for tracker in stage.tracked)):
                 raise startup_errors.counts_differ(stage, count, stored)
         layout = await topics.complete(layout)
-        markers = Markers(cluster, layout.written_partitions)
+        markers, turns = Markers(cluster, layout.written_partitions), asyncio.Semaphore(32)
 
         async def fence(place: TopicPartition) -> Transactions:
             name, group = settings.transactional_id(*place), settings.group_id
             producer = Transactions(cluster, name, group, markers, settings.compression, layout.batch_bytes)
-            await producer.start()
+            async with turns:
+                await producer.start()
             return producer
 
         # A killed worker's open transaction is under the id of any one partition, and may hold up all others.
-        for place in (place for stage in stages for place in layout.partitions(stage.topic)):
-            await fence(place)
+        places = [place for stage in stages for place in layout.partitions(stage.topic)]
+        producers = dict(zip(places, await all_of(map(fence, places)), strict=True))
         # Downstream first: were it cut short, no replayed record could reach state that is still there.
         for stage, own in reversed(chosen):
             for place in layout.partitions(stage.topic):
                 one = _Reset(cluster, settings, layout, stage, place, own, replay)
-                forgotten.update(await one.run(await fence(place)))
+                forgotten.update(await one.run(producers[place]))
     return forgotten
 
 
