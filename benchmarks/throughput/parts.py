@@ -21,7 +21,7 @@ from benchmarks.throughput.running import running
 from tests.support.topics import Kafka
 
 FULL_SIZE = 3_000_000
-_DELAY_ROUNDS = 3
+_ROUNDS = 3
 _NO_LIMIT = float("inf")
 
 
@@ -50,7 +50,16 @@ class Benchmark:
     def log(self) -> Iterator[str]:
         """Three percentiles a route, from a request log without keys."""
         peers = [ON_LOGS[peer] for peer in self.peers if peer in ON_LOGS]
-        yield from self._compare(Log(self.load.records * 2 // 3, partitions=24), [ON_LOGS[WORKER]], peers)
+        load, worker = Log(self.load.records * 2 // 3, partitions=24), ON_LOGS[WORKER]
+        rounds = [{one: self._measure(one, load) for one in (*peers, worker)} for _ in range(_ROUNDS)]
+        for one in rounds[0]:
+            self._rates[one, load] = sorted((own[one] for own in rounds), key=lambda r: r.per_second)[
+                _ROUNDS // 2
+            ]
+        yield from self._compare(load, [worker], peers)
+        for peer in peers:
+            each = ", ".join(f"{own[worker].per_second / own[peer].per_second:.2f}" for own in rounds)
+            yield f"\nRound by round, the ratio to {peer.name} was {each}."
 
     def delay(self) -> Iterator[str]:
         yield from self._delays([WORKER, *self.peers], Load(0), Load(0))
@@ -125,7 +134,7 @@ class Benchmark:
             return measures.delay(self.kafka, self.broker, contender, first, then)
 
         measure(contenders[0], seconds=60)
-        rounds = np.array([list(map(measure, contenders)) for _ in range(_DELAY_ROUNDS)])
+        rounds = np.array([list(map(measure, contenders)) for _ in range(_ROUNDS)])
         title = f"{live.what} on {live.partitions} partitions, 1,000 a second"
         yield from _header(title, "p50, ms", "p99, ms", "p99 of each round", "broker's CPU", "own CPU")
         for contender, own in zip(contenders, rounds.swapaxes(0, 1), strict=True):
@@ -137,10 +146,12 @@ class Benchmark:
 
     def _rate(self, contender: Contender, load: Load) -> Rate:
         if (contender, load) not in self._rates:
-            with running(self.kafka, contender, self._topic(load)) as run:
-                limit = self.limit if contender is QUIX else _NO_LIMIT
-                self._rates[contender, load] = measures.rate(run, load.records, limit)
+            self._rates[contender, load] = self._measure(contender, load)
         return self._rates[contender, load]
+
+    def _measure(self, contender: Contender, load: Load) -> Rate:
+        with running(self.kafka, contender, self._topic(load)) as run:
+            return measures.rate(run, load.records, self.limit if contender is QUIX else _NO_LIMIT)
 
     def _topic(self, load: Load) -> str:
         if load not in self._topics:
