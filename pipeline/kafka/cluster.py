@@ -6,8 +6,10 @@ nothing happens unless a caller is awaiting it.
 """
 
 import asyncio
+import contextlib
 import random
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -93,6 +95,24 @@ class Cluster:
         if destination is None or isinstance(destination, TopicPartition | Coordinator):
             return await self.persist(lambda: self.attempt(destination, request, read, seconds), repeatable)
         return read(await self._pool.send(destination, request, seconds))
+
+    async def ask_leaders(
+        self,
+        places: Iterable[TopicPartition],
+        request_for: Callable[[list[TopicPartition]], Any],
+        read: Callable[[Any], None],
+    ) -> None:
+        """One attempt at each known leader, for all its partitions. The caller asks again about the rest."""
+
+        async def ask(leader: Address, own: list[TopicPartition]) -> None:
+            with contextlib.suppress(Passing):
+                await self.ask(leader, request_for(own), read)
+
+        by_leader = defaultdict(list)
+        for place in places:
+            if leader := self.known_leader(place):
+                by_leader[leader].append(place)
+        await all_of(ask(*each) for each in by_leader.items())
 
     async def ask_controller(self, request: Any, read: Callable[[Any], T]) -> T:
         # Brokers in KRaft mode forward these requests, but under ZooKeeper only the controller takes them.

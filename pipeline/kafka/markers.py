@@ -6,16 +6,14 @@ Older coordinators wait for the leader, and are not asked.
 """
 
 import asyncio
-import contextlib
 import time
-from collections import defaultdict
 from collections.abc import Callable, Collection
 
 import structlog
 
 from pipeline.kafka import errors
-from pipeline.kafka.cluster import Address, Cluster, Coordinator, TopicPartition, all_of
-from pipeline.kafka.errors import Busy, Passing, check
+from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition
+from pipeline.kafka.errors import Busy, check
 from pipeline.kafka.protocol.transaction_state import (
     DescribeProducersRequest,
     DescribeProducersResponse,
@@ -90,10 +88,6 @@ class Markers:
                         self._unreadable.add(place.topic)
                         log.warning("cannot check for dropped markers: grant Read", topic=place.topic)
 
-        async def ask(address: Address, own: list[TopicPartition]) -> None:
-            with contextlib.suppress(Passing):
-                await self._cluster.ask(address, DescribeProducersRequest(own), read)
-
         async def insist(place: TopicPartition) -> None:
             def read_one(response: DescribeProducersResponse) -> None:
                 read(response)
@@ -102,11 +96,7 @@ class Markers:
 
             await self._cluster.ask(place, DescribeProducersRequest([place]), read_one)
 
-        by_leader = defaultdict(list)
-        for place in places:
-            if leader := self._cluster.known_leader(place):
-                by_leader[leader].append(place)
-        await all_of(ask(*each) for each in by_leader.items())
+        await self._cluster.ask_leaders(places, DescribeProducersRequest, read)
         for place in places:
             if place not in found:
                 await insist(place)

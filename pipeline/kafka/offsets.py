@@ -1,13 +1,11 @@
 """Where a partition's log starts and ends, and where a group stands in it."""
 
-import contextlib
-from collections import defaultdict
 from collections.abc import Collection
 
 from aiokafka.protocol.admin import DeleteRecordsRequest
 
-from pipeline.kafka.cluster import Address, Cluster, Coordinator, TopicPartition, all_of
-from pipeline.kafka.errors import UNKNOWN_TOPIC, Passing, check
+from pipeline.kafka.cluster import Cluster, Coordinator, TopicPartition
+from pipeline.kafka.errors import UNKNOWN_TOPIC, check
 from pipeline.kafka.protocol.group_offsets import Committed, OffsetFetchRequest, OffsetFetchResponse
 from pipeline.kafka.protocol.list_offsets import EARLIEST, LATEST, ListOffsetsRequest, ListOffsetsResponse
 
@@ -41,18 +39,11 @@ async def log_ends(
     def read(response: ListOffsetsResponse) -> None:
         ends.update({place: offset for place, (code, offset) in response.partitions.items() if not code})
 
-    async def ask(address: Address, own: list[TopicPartition]) -> None:
+    def request_for(own: list[TopicPartition]) -> ListOffsetsRequest:
         epochs = {place: cluster.leader_epoch(place) for place in own}
-        with contextlib.suppress(Passing):
-            await cluster.ask(
-                address, ListOffsetsRequest(dict.fromkeys(own, LATEST), isolation, epochs), read
-            )
+        return ListOffsetsRequest(dict.fromkeys(own, LATEST), isolation, epochs)
 
-    by_leader = defaultdict(list)
-    for place in places:
-        if leader := cluster.known_leader(place):
-            by_leader[leader].append(place)
-    await all_of(ask(*each) for each in by_leader.items())
+    await cluster.ask_leaders(places, request_for, read)
     return {
         place: ends[place] if place in ends else await log_end(cluster, place, isolation) for place in places
     }
