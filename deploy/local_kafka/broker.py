@@ -84,7 +84,7 @@ class Broker:
 
     def wait_until_ready(self, timeout: float = 240) -> None:
         deadline = time.monotonic() + timeout
-        while not _STARTED.search(said := self.said()):
+        while not _STARTED.search(said := self._said()):
             if not self.running or time.monotonic() > deadline:
                 ending = said[-3000:].decode(errors="replace")
                 raise KafkaUnavailable(f"The broker at {self.address} did not start. Its log ends:\n{ending}")
@@ -122,7 +122,7 @@ class Broker:
         if self._process:
             self._process.send_signal(signal.SIGCONT)
 
-    def said(self) -> bytes:
+    def _said(self) -> bytes:
         """Its log since it was last launched."""
         with self.log.open("rb") as log:
             log.seek(self._log_start)
